@@ -1,0 +1,224 @@
+//! [`CacheBuilder`]: a cache's settings, and the choice of its store.
+
+use std::time::Duration;
+
+use http::HeaderName;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use crate::engine::{Engine, RemoteSettings};
+use crate::policy::request::CREDENTIALS;
+use crate::store::feed::MAX_LEASE;
+#[cfg(feature = "redis")]
+use crate::store::redis::{self, RedisOptions, RedisServers};
+use crate::{Cache, Error};
+
+const MAX_PREFIX_LENGTH: usize = 128;
+/// Braces would choose a Cluster slot, and Memcached's keys have no spaces.
+const ESCAPED_IN_PREFIX: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'{').add(b'}');
+const SHORTEST_LEASE: Duration = Duration::from_millis(50);
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(60);
+const SCHEMES: &str =
+    "memory:, redis://, rediss://, redis+unix://, redis+cluster:// or redis+sentinel://";
+
+/// A cache's settings, from [`Cache::builder`].
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), tower_output_cache::Error> {
+/// # let url = "memory:";
+/// use tower_output_cache::Cache;
+///
+/// let cache = Cache::builder().prefix("shop").near_capacity(256 << 20).connect(url).await?;
+/// # Ok(()) }
+/// ```
+///
+/// Settings that a store has no use for are ignored, so one builder serves any URL.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct CacheBuilder {
+    prefix: String,
+    memory_capacity: u64,
+    remote: RemoteSettings,
+    credentials: Vec<HeaderName>,
+    cache_status: bool,
+    #[cfg(feature = "redis")]
+    redis: RedisOptions,
+    mistake: Option<Error>,
+}
+
+impl Default for CacheBuilder {
+    fn default() -> Self {
+        Self {
+            prefix: "toc".to_owned(),
+            memory_capacity: 64 << 20,
+            remote: RemoteSettings {
+                timeout: Duration::from_millis(250),
+                near_capacity: 64 << 20,
+                near_lease: Duration::from_secs(1),
+            },
+            credentials: CREDENTIALS.to_vec(),
+            cache_status: true,
+            #[cfg(feature = "redis")]
+            redis: RedisOptions::default(),
+            mistake: None,
+        }
+    }
+}
+
+impl CacheBuilder {
+    /// Starts every key in a shared store, followed by `:`. Caches with different prefixes share
+    /// nothing. The default is `toc`.
+    pub fn prefix(mut self, prefix: impl AsRef<str>) -> Self {
+        self.prefix = utf8_percent_encode(prefix.as_ref(), ESCAPED_IN_PREFIX).to_string();
+        let fits = (1..=MAX_PREFIX_LENGTH).contains(&self.prefix.len());
+        self.require(fits, "the prefix must have 1 to 128 bytes, once percent-encoded")
+    }
+
+    /// The size of the memory store: 64 MiB by default.
+    pub fn memory_capacity(mut self, bytes: usize) -> Self {
+        self.memory_capacity = bytes as u64;
+        self
+    }
+
+    /// The size of the near tier, this process's copy of the hot entries in Redis: 64 MiB by
+    /// default. Zero turns it off.
+    pub fn near_capacity(mut self, bytes: usize) -> Self {
+        self.remote.near_capacity = bytes as u64;
+        self
+    }
+
+    /// How long the near tier may serve without hearing from Redis, which is also how long an
+    /// invalidation waits for an instance that died: 1 s by default, from 50 ms to 60 s.
+    pub fn near_lease(mut self, lease: Duration) -> Self {
+        self.remote.near_lease = lease;
+        self.require(
+            (SHORTEST_LEASE..=MAX_LEASE).contains(&lease),
+            "the near lease must be from 50 ms to 60 s",
+        )
+    }
+
+    /// The deadline of each call to the store, and the most that one request spends on it:
+    /// 250 ms by default, up to 60 s. A miss needs two round trips within it.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.remote.timeout = timeout;
+        self.require(
+            !timeout.is_zero() && timeout <= LONGEST_TIMEOUT,
+            "the timeout must be above zero and at most 60 s",
+        )
+    }
+
+    /// Adds a request header that says who is asking, beside `Authorization`, `Cookie` and
+    /// `X-Api-Key`.
+    pub fn credential_header(mut self, name: impl AsRef<str>) -> Self {
+        let parsed = HeaderName::try_from(name.as_ref());
+        let valid = parsed.is_ok();
+        self.credentials.extend(parsed);
+        self.require(
+            valid,
+            &format!("the credential header {:?} is not a header name", name.as_ref()),
+        )
+    }
+
+    /// Whether responses carry `Cache-Status`. They do by default.
+    pub fn cache_status(mut self, enabled: bool) -> Self {
+        self.cache_status = enabled;
+        self
+    }
+
+    /// Keeps entries when Redis restarts or fails over. By default they are dropped, since an old
+    /// snapshot or a lagging replica can bring invalidated ones back. Set it on every instance.
+    #[cfg(feature = "redis")]
+    pub fn keep_after_restart(mut self, keep: bool) -> Self {
+        self.redis.keep_after_restart = keep;
+        self
+    }
+
+    /// Makes an invalidation fail unless this many replicas confirm it (`WAIT`) within half the
+    /// [`timeout`](Self::timeout). Until they do, the instance answers uncached.
+    #[cfg(feature = "redis")]
+    pub fn wait_for_replicas(mut self, replicas: u32) -> Self {
+        self.redis.replicas = replicas;
+        self
+    }
+
+    /// Makes the cache at `url`.
+    ///
+    /// | Store | URL |
+    /// | --- | --- |
+    /// | This process | `memory:` |
+    /// | Redis | `redis://[user:password@]host[:port][/database]` |
+    /// | Over a socket | `redis+unix:///path[?db=1&user=name&pass=password]` |
+    /// | Cluster | `redis+cluster://[user:password@]host1:port,host2:port` |
+    /// | Sentinel | `redis+sentinel://[user:password@]host1,host2/service[/database][?sentinel_username=name&sentinel_password=password]` |
+    ///
+    /// `rediss` in place of `redis` uses TLS, with the `redis-tls` feature.
+    ///
+    /// A store that can't be reached is no error: the cache logs that, passes requests through,
+    /// and starts caching when the store is up.
+    ///
+    /// # Errors
+    ///
+    /// If a setting or the URL is malformed, or the store turns down the credentials, the
+    /// database or the commands that the cache needs.
+    pub async fn connect(self, url: impl AsRef<str>) -> Result<Cache, Error> {
+        self.check()?;
+        let (scheme, rest) = url.as_ref().trim().split_once(':').unwrap_or_default();
+        let scheme = scheme.to_ascii_lowercase();
+        let (transport, topology) = scheme.split_once('+').unwrap_or((&scheme, ""));
+        match (transport, topology, rest.strip_prefix("//")) {
+            ("memory", "", _) if matches!(rest, "" | "//") => Ok(self.in_memory()),
+            #[cfg(feature = "redis")]
+            ("redis", "unix", Some(rest))
+            | ("redis" | "rediss", "" | "cluster" | "sentinel", Some(rest)) => {
+                self.connect_redis(RedisServers::parse(&scheme, rest)?).await
+            }
+            #[cfg(not(feature = "redis"))]
+            ("redis" | "rediss", ..) => {
+                Err(Error::invalid("a Redis URL needs the `redis` feature of tower-output-cache"))
+            }
+            // Without `://`, what precedes the colon may be a user name or a password.
+            (_, _, Some(_))
+                if scheme.len() <= 24
+                    && scheme.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'+') =>
+            {
+                Err(Error::invalid(format!(
+                    "unknown scheme `{scheme}` in the cache URL; use {SCHEMES}"
+                )))
+            }
+            _ => Err(Error::invalid(format!("the cache URL must start with a scheme: {SCHEMES}"))),
+        }
+    }
+
+    /// Makes the cache on a `redis::Client` that you configured, for example with a private CA or
+    /// a client certificate, or on several as [`RedisServers`].
+    ///
+    /// # Errors
+    ///
+    /// As for [`connect`](Self::connect).
+    #[cfg(feature = "redis")]
+    pub async fn connect_redis(self, servers: impl Into<RedisServers>) -> Result<Cache, Error> {
+        self.check()?;
+        let store = redis::open(servers.into(), &self.prefix, self.redis, self.remote.timeout);
+        let engine = Engine::connect(store, self.remote).await?;
+        Ok(self.finish(engine))
+    }
+
+    pub(crate) fn in_memory(self) -> Cache {
+        let engine = Engine::in_memory(self.memory_capacity);
+        self.finish(engine)
+    }
+
+    fn finish(self, engine: Engine) -> Cache {
+        Cache::new(engine, self.credentials, self.cache_status)
+    }
+
+    fn require(mut self, condition: bool, rule: &str) -> Self {
+        if !condition {
+            self.mistake.get_or_insert_with(|| Error::invalid(rule.to_owned()));
+        }
+        self
+    }
+
+    fn check(&self) -> Result<(), Error> {
+        self.mistake.clone().map_or(Ok(()), Err)
+    }
+}

@@ -1,0 +1,155 @@
+//! [`Cache`], the handle that everything else goes through.
+
+use std::fmt;
+use std::sync::Arc;
+
+use http::HeaderName;
+
+use crate::engine::Engine;
+use crate::http::target;
+use crate::store::scope::Scope;
+use crate::{CacheBuilder, Error, Stats};
+
+/// A handle on a cache. Clones are cheap and share everything. With axum it is also an extractor.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), tower_output_cache::Error> {
+/// use tower_output_cache::Cache;
+///
+/// let cache = Cache::memory(); // or Cache::connect("redis://127.0.0.1").await?
+/// cache.invalidate_tag("product:7").await?;
+/// # Ok(()) }
+/// ```
+///
+/// # Invalidation
+///
+/// Once an invalidation has returned `Ok`, no request that starts afterwards, on any instance,
+/// gets a covered response whose handler began before the call. So call it after the write has
+/// committed. Its cost doesn't depend on how many entries it covers.
+///
+/// If the store fails, it returns `Err`, but still takes effect on this instance at once, and is
+/// sent to the store again before this instance reads from it. It runs to its end even if its
+/// future is dropped.
+#[derive(Clone)]
+pub struct Cache(Arc<Shared>);
+
+struct Shared {
+    engine: Arc<Engine>,
+    credentials: Vec<HeaderName>,
+    sends_status: bool,
+}
+
+impl Cache {
+    /// A cache of 64 MiB in this process.
+    pub fn memory() -> Self {
+        Self::builder().in_memory()
+    }
+
+    /// A cache at `url`, with default settings. See [`CacheBuilder::connect`].
+    ///
+    /// # Errors
+    ///
+    /// If the URL is malformed, or the store turns down its credentials.
+    pub async fn connect(url: impl AsRef<str>) -> Result<Self, Error> {
+        Self::builder().connect(url).await
+    }
+
+    /// A cache with other settings.
+    pub fn builder() -> CacheBuilder {
+        CacheBuilder::default()
+    }
+
+    /// Invalidates every entry with this tag.
+    ///
+    /// # Errors
+    ///
+    /// If the store fails.
+    pub async fn invalidate_tag(&self, tag: impl AsRef<str>) -> Result<(), Error> {
+        self.invalidate_tags([tag]).await
+    }
+
+    /// Invalidates every entry with any of these tags.
+    ///
+    /// # Errors
+    ///
+    /// If the store fails.
+    pub fn invalidate_tags<I: IntoIterator<Item: AsRef<str>>>(
+        &self,
+        tags: I,
+    ) -> impl Future<Output = Result<(), Error>> + Send + use<'_, I> {
+        // Collected first, so that the future doesn't hold the iterator.
+        self.0.engine.invalidate(tags.into_iter().map(|tag| Scope::tag(tag.as_ref())).collect())
+    }
+
+    /// Invalidates a namespace and those inside it: `shop` covers `shop:catalog`, not `shopping`.
+    ///
+    /// # Errors
+    ///
+    /// If the store fails.
+    pub async fn invalidate_namespace(&self, namespace: impl AsRef<str>) -> Result<(), Error> {
+        self.0.engine.invalidate(vec![Scope::namespace(namespace.as_ref())]).await
+    }
+
+    /// Invalidates a full path such as `/products/7`, on every host and with every query. It may
+    /// be percent-encoded or not. Of a URL, only the path counts.
+    ///
+    /// # Errors
+    ///
+    /// If `path` is neither a path that starts with `/` nor a URL, or if the store fails.
+    pub async fn invalidate_path(&self, path: impl AsRef<str>) -> Result<(), Error> {
+        self.0.engine.invalidate(vec![path_scope(path.as_ref())?]).await
+    }
+
+    /// Invalidates everything under this cache's prefix. The store frees the space as the
+    /// entries expire or are evicted.
+    ///
+    /// # Errors
+    ///
+    /// If the store fails.
+    pub async fn clear(&self) -> Result<(), Error> {
+        self.0.engine.invalidate(vec![Scope::ALL]).await
+    }
+
+    /// What this instance's cache has done so far.
+    pub fn stats(&self) -> Stats {
+        self.0.engine.stats()
+    }
+
+    /// Turns the near tier off and takes this instance off the fleet's member list. Call it
+    /// before the process exits, or the fleet's next invalidation may wait one lease for it.
+    ///
+    /// The cache still works afterwards, straight from the store. Dropping the last handle does
+    /// the same in the background.
+    pub async fn shutdown(&self) {
+        self.0.engine.shutdown().await;
+    }
+
+    pub(crate) fn new(engine: Engine, credentials: Vec<HeaderName>, sends_status: bool) -> Self {
+        Self(Arc::new(Shared { engine: Arc::new(engine), credentials, sends_status }))
+    }
+
+    pub(crate) fn engine(&self) -> &Arc<Engine> {
+        &self.0.engine
+    }
+
+    pub(crate) fn credentials(&self) -> &[HeaderName] {
+        &self.0.credentials
+    }
+
+    pub(crate) fn sends_status(&self) -> bool {
+        self.0.sends_status
+    }
+}
+
+impl fmt::Debug for Cache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache").finish_non_exhaustive()
+    }
+}
+
+pub(crate) fn path_scope(path: &str) -> Result<Scope, Error> {
+    let path = target::path_of(path).ok_or_else(|| {
+        Error::invalid("a path to invalidate must start with `/`, or be a whole URL")
+    })?;
+    Ok(Scope::path(path))
+}

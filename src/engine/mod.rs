@@ -1,0 +1,172 @@
+//! Look up, coalesce, fill and invalidate, for every store and every front door.
+//!
+//! A request that [`Engine::peek`] can't answer becomes a [`Visit`]. It looks up its key, then
+//! takes its turn: it gets a [`Fill`], or shares the result of someone else's.
+
+mod breaker;
+mod fill;
+mod flight;
+mod hints;
+mod invalidate;
+mod lock;
+mod look_up;
+mod near;
+mod passes;
+mod remote;
+mod visit;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::Instant;
+
+pub(crate) use self::fill::{Draft, Fill};
+use self::flight::Flights;
+use self::passes::Passes;
+use self::remote::Remote;
+pub(crate) use self::visit::{Coalescing, Turn, Visit};
+use crate::stats::Counters;
+use crate::store::SharedStore;
+use crate::store::entry::{Entry, Item};
+use crate::store::key::Key;
+use crate::store::memory::Memory;
+use crate::{Error, Stats};
+
+/// The most refreshes that run in the background at once.
+const MAX_REFRESHES: usize = 64;
+
+/// Gives the key of a request's variant, from the names of the fields that choose it.
+pub(crate) type VariantOf<'a> = &'a (dyn Fn(&[String]) -> Key + Sync);
+
+pub(crate) struct Engine {
+    /// The store itself, or the near tier if there is a remote.
+    local: Arc<Memory>,
+    remote: Option<Arc<Remote>>,
+    flights: Arc<Flights>,
+    passes: Passes,
+    refreshes: Arc<Semaphore>,
+    /// Orders the arrival of requests against the start of handlers and checks.
+    clock: AtomicU64,
+    pub(crate) counters: Arc<Counters>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct RemoteSettings {
+    pub(crate) timeout: Duration,
+    pub(crate) near_capacity: u64,
+    pub(crate) near_lease: Duration,
+}
+
+/// Where an entry was found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Tier {
+    Memory,
+    Near,
+    Shared,
+}
+
+pub(crate) struct Found {
+    pub(crate) entry: Arc<Entry>,
+    pub(crate) tier: Tier,
+}
+
+impl Engine {
+    pub(crate) fn in_memory(capacity: u64) -> Self {
+        Self::new(Arc::new(Memory::new(capacity)), None, Arc::default())
+    }
+
+    /// Fails if the store turns this instance down, but not if it can't be reached.
+    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
+    pub(crate) async fn connect(
+        store: SharedStore,
+        settings: RemoteSettings,
+    ) -> Result<Self, Error> {
+        let local = Arc::new(Memory::new(settings.near_capacity));
+        let counters = Arc::<Counters>::default();
+        let remote = Remote::connect(store, settings, &local, Arc::clone(&counters)).await?;
+        Ok(Self::new(local, Some(remote), counters))
+    }
+
+    fn new(local: Arc<Memory>, remote: Option<Arc<Remote>>, counters: Arc<Counters>) -> Self {
+        Self {
+            local,
+            remote,
+            flights: Arc::default(),
+            passes: Passes::new(),
+            refreshes: Arc::new(Semaphore::new(MAX_REFRESHES)),
+            clock: AtomicU64::new(0),
+            counters,
+        }
+    }
+
+    /// A valid entry from this process, fresh or not.
+    pub(crate) fn peek(&self, key: &Key, variant_of: VariantOf<'_>, now: Instant) -> Option<Found> {
+        self.peek_slot(key, variant_of, now).1
+    }
+
+    /// Also gives the key that such an entry would be under.
+    fn peek_slot(
+        &self,
+        key: &Key,
+        variant_of: VariantOf<'_>,
+        now: Instant,
+    ) -> (Key, Option<Found>) {
+        let tier = match &self.remote {
+            None => Tier::Memory,
+            // The lease first: one that is seen here was granted after its records were applied.
+            Some(remote) if remote.near.as_ref().is_some_and(|near| near.is_leased(now)) => {
+                Tier::Near
+            }
+            Some(_) => return (*key, None),
+        };
+        let (slot, item) = match self.local.get(key, now) {
+            Some(Item::Directory(vary)) => {
+                let slot = variant_of(&vary);
+                (slot, self.local.get(&slot, now))
+            }
+            item => (*key, item),
+        };
+        let Some(Item::Entry(entry)) = item else { return (slot, None) };
+        (slot, Some(Found { entry, tier }))
+    }
+
+    /// Starts the near tier. An instance that only invalidates never does, so nobody waits for it.
+    pub(crate) fn expect_reads(&self) {
+        if let Some(near) = self.remote.as_ref().and_then(|remote| remote.near.as_ref()) {
+            near.start();
+        }
+    }
+
+    /// Room for one more piece of background work, if there is any.
+    pub(crate) fn background_permit(&self) -> Option<OwnedSemaphorePermit> {
+        Arc::clone(&self.refreshes).try_acquire_owned().ok()
+    }
+
+    pub(crate) async fn shutdown(&self) {
+        if let Some(near) = self.remote.as_ref().and_then(|remote| remote.near.as_ref()) {
+            near.stop().await;
+        }
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        Stats {
+            store_available: self.remote.as_ref().is_none_or(|remote| remote.is_available()),
+            local_bytes: self.local.bytes(),
+            waiters: self.flights.waiters() as u64,
+            ..self.counters.snapshot()
+        }
+    }
+
+    /// `true` once in each outage, for the one failed invalidation that is worth a log line.
+    pub(crate) fn is_news_of_failure(&self) -> bool {
+        self.remote
+            .as_ref()
+            .is_none_or(|remote| !remote.failure_logged.swap(true, Ordering::Relaxed))
+    }
+
+    fn tick(&self) -> u64 {
+        self.clock.fetch_add(1, Ordering::SeqCst)
+    }
+}

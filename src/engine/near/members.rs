@@ -1,0 +1,124 @@
+//! The fleet's near tiers as one instance sees them: waiting for them, and removing dead ones.
+//! Every wait is on this process's monotonic clock.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, sleep_until};
+
+use crate::engine::RemoteSettings;
+use crate::engine::remote::within;
+use crate::store::Position;
+use crate::store::feed::{Feed, Member, Roster};
+use crate::store::token::Token;
+use crate::util::lock;
+
+/// Healthy members answer within a few round trips, so the first polls don't pause.
+const EAGER_POLLS: u32 = 3;
+const LONGEST_POLL_PAUSE: Duration = Duration::from_millis(25);
+
+pub(in crate::engine) struct Members {
+    pub(super) feed: Arc<dyn Feed>,
+    pub(super) id: Token,
+    pub(super) lease: Duration,
+    pub(super) timeout: Duration,
+    /// The latest epoch, and when any lease granted under an earlier one has run out.
+    epoch: Mutex<Option<(Token, Instant)>>,
+}
+
+impl Members {
+    pub(in crate::engine) fn new(feed: Arc<dyn Feed>, settings: RemoteSettings) -> Self {
+        Self {
+            feed,
+            id: Token::random(),
+            lease: settings.near_lease,
+            timeout: settings.timeout,
+            epoch: Mutex::new(None),
+        }
+    }
+
+    /// A new epoch means that the member list may have been lost, while its members hold leases.
+    /// Returns when those have run out.
+    pub(in crate::engine) fn note_epoch(&self, epoch: Token) -> Instant {
+        let mut known = lock(&self.epoch);
+        let settled = match *known {
+            Some((known, settled)) if known == epoch => settled,
+            Some(_) => Instant::now() + self.lease,
+            None => Instant::now(),
+        };
+        *known = Some((epoch, settled));
+        settled
+    }
+
+    /// Returns when no other instance can serve a copy that the roster's last record covers.
+    pub(in crate::engine) async fn await_acknowledgements(&self, roster: Roster) {
+        let appended = Instant::now();
+        let settled = self.note_epoch(roster.position.epoch);
+        let mut behind = self.others(roster.members);
+        let mut silent = Vec::new();
+        for polls in 0_u32.. {
+            // A lease granted after the record was appended starts with the record applied.
+            silent.extend(behind.extract_if(.., |member| appended.elapsed() >= member.lease));
+            let Some(last_end) = behind.iter().map(|member| appended + member.lease).max() else {
+                break;
+            };
+            if polls >= EAGER_POLLS {
+                sleep_until(
+                    last_end.min(Instant::now() + (appended.elapsed() / 4).min(LONGEST_POLL_PAUSE)),
+                )
+                .await;
+            }
+            // If the store doesn't answer, the leases run out all the same.
+            let limit = self.timeout.min(last_end.saturating_duration_since(Instant::now()));
+            if let Ok(latest) = within(limit, self.feed.roster()).await {
+                keep_those_behind(&mut behind, roster.position, &latest);
+            }
+        }
+        self.forget(&silent).await;
+        if Instant::now() < settled {
+            sleep_until(settled).await;
+        }
+    }
+
+    /// Removes members that died, so that the next invalidation needn't wait for them. The more
+    /// members there are, the less often each does it.
+    pub(super) async fn keep_sweeping(&self) {
+        loop {
+            let roster = within(self.timeout, self.feed.roster()).await;
+            let others = roster.map_or(Vec::new(), |roster| self.others(roster.members));
+            sleep(others.iter().map(|member| member.lease).fold(self.lease, Duration::max)).await;
+            self.forget(&others).await;
+            sleep(self.lease.mul_f64(others.len().saturating_sub(1) as f64)).await;
+        }
+    }
+
+    /// If this fails, the next invalidation waits one lease.
+    pub(super) async fn leave(&self) {
+        let _ = within(self.timeout, self.feed.leave(self.id)).await;
+    }
+
+    /// `members` were listed at least their lease ago, so one that hasn't renewed since holds none.
+    async fn forget(&self, members: &[Member]) {
+        if !members.is_empty() {
+            let _ = within(self.timeout, self.feed.forget(members)).await;
+        }
+    }
+
+    fn others(&self, mut members: Vec<Member>) -> Vec<Member> {
+        members.retain(|member| member.id != self.id);
+        members
+    }
+}
+
+fn keep_those_behind(behind: &mut Vec<Member>, record: Position, latest: &Roster) {
+    // Under another epoch, a member may be missing because the list was lost.
+    if latest.position.epoch == record.epoch {
+        let applied: HashMap<Token, Position> =
+            latest.members.iter().map(|member| (member.id, member.applied)).collect();
+        let lags = |applied: &Position| {
+            applied.epoch != record.epoch || applied.sequence < record.sequence
+        };
+        behind.retain(|member| applied.get(&member.id).is_some_and(lags));
+    }
+}

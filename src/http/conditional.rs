@@ -1,0 +1,91 @@
+//! Validators and conditional requests (RFC 9110 §8.8 and §13, RFC 9111 §4.3).
+
+use http::header::{self, DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED};
+use http::{HeaderMap, HeaderValue};
+
+use super::date;
+use super::fields::set;
+use crate::store::key::KeyHasher;
+
+/// A strong entity tag that depends on the body alone, so every instance makes the same one.
+pub(crate) fn make_etag(body: &[u8]) -> Option<HeaderValue> {
+    let digest = KeyHasher::new("etag").part(body).finish();
+    let half = u128::from_be_bytes(*digest.as_bytes().first_chunk()?);
+    HeaderValue::try_from(format!("\"{half:032x}\"")).ok()
+}
+
+pub(crate) fn is_conditional(request: &HeaderMap) -> bool {
+    request.contains_key(IF_NONE_MATCH) || request.contains_key(IF_MODIFIED_SINCE)
+}
+
+/// Whether the client already has this response. `If-None-Match` alone decides where it is sent.
+pub(crate) fn is_not_modified(request: &HeaderMap, response: &HeaderMap) -> bool {
+    if request.contains_key(IF_NONE_MATCH) {
+        let current = response.get(ETAG).map(|etag| opaque(etag.as_bytes()));
+        let mut known = request
+            .get_all(IF_NONE_MATCH)
+            .into_iter()
+            .flat_map(|line| entity_tags(line.as_bytes()));
+        return known.any(|tag| tag == b"*" || Some(opaque(tag)) == current);
+    }
+    date::of(request, IF_MODIFIED_SINCE).is_some_and(|since| {
+        let field = if response.contains_key(LAST_MODIFIED) { LAST_MODIFIED } else { DATE };
+        date::of(response, field).is_some_and(|modified| modified <= since)
+    })
+}
+
+/// Whether a range applies: there is no `If-Range`, or it matches exactly (§13.1.5).
+pub(crate) fn range_applies(request: &HeaderMap, response: &HeaderMap) -> bool {
+    let Some(condition) = request.get(IF_RANGE) else { return true };
+    let condition = condition.as_bytes().trim_ascii();
+    if condition.starts_with(b"\"") {
+        return response.get(ETAG).is_some_and(|etag| etag.as_bytes().trim_ascii() == condition);
+    }
+    date::parse(condition).is_some_and(|date| date::of(response, LAST_MODIFIED) == Some(date))
+}
+
+/// Drops the fields that describe a body, which a 304 doesn't have (§15.4.5).
+pub(crate) fn strip_representation(response: &mut HeaderMap) {
+    use header::{
+        CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE,
+        TRANSFER_ENCODING,
+    };
+    for name in [
+        CONTENT_ENCODING,
+        CONTENT_LANGUAGE,
+        CONTENT_LENGTH,
+        CONTENT_RANGE,
+        CONTENT_TYPE,
+        TRANSFER_ENCODING,
+    ] {
+        response.remove(name);
+    }
+}
+
+/// Makes a request ask whether a stored response is still good. Returns `false` if it can't.
+pub(crate) fn add_validators(request: &mut HeaderMap, stored: &HeaderMap, made_etag: bool) -> bool {
+    let etag = stored.get(ETAG).filter(|_| !made_etag).map(|etag| (IF_NONE_MATCH, etag));
+    let modified = stored.get(LAST_MODIFIED).map(|modified| (IF_MODIFIED_SINCE, modified));
+    for (name, value) in etag.iter().chain(&modified) {
+        set(request, name.clone(), *value);
+    }
+    etag.is_some() || modified.is_some()
+}
+
+/// A tag may hold commas, and a backslash in it escapes nothing.
+fn entity_tags(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut quoted = false;
+    let separates = move |&byte: &u8| {
+        quoted ^= byte == b'"';
+        byte == b',' && !quoted
+    };
+    line.split(separates).map(<[u8]>::trim_ascii).filter(|tag| !tag.is_empty())
+}
+
+/// A tag without its weakness mark, for the weak comparison (§8.8.3.2).
+fn opaque(tag: &[u8]) -> &[u8] {
+    match tag.trim_ascii() {
+        [b'W' | b'w', b'/', rest @ ..] => rest,
+        tag => tag,
+    }
+}

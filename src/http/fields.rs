@@ -1,0 +1,114 @@
+//! Which header fields are stored, updated and rewritten.
+
+use http::header::{self, CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::directives::CDN_CACHE_CONTROL;
+use super::list::{members, number, split_once};
+
+/// Fields of one connection (RFC 9111 §3.1) or of one request.
+const NOT_REPLAYED: &[&str] = &[
+    "age",
+    "authentication-info",
+    "b3",
+    "baggage",
+    "cf-ray",
+    "connection",
+    "correlation-id",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authentication-info",
+    "proxy-authorization",
+    "proxy-connection",
+    "request-id",
+    "sentry-trace",
+    "server-timing",
+    "te",
+    "trace-id",
+    "traceparent",
+    "traceresponse",
+    "tracestate",
+    "trailer",
+    "transfer-encoding",
+    "uber-trace-id",
+    "upgrade",
+    "x-amzn-requestid",
+    "x-amzn-trace-id",
+    "x-cloud-trace-context",
+    "x-correlation-id",
+    "x-request-id",
+    "x-response-time",
+    "x-span-id",
+    "x-trace-id",
+];
+const NOT_REPLAYED_PREFIXES: &[&str] =
+    &["ratelimit", "x-b3-", "x-datadog-", "x-rate-limit", "x-ratelimit"];
+
+/// The fields of a response that may be sent again to someone else.
+pub(crate) fn replayable(headers: &HeaderMap, omitted: &[HeaderName]) -> HeaderMap {
+    let mut kept = headers.clone();
+    for name in headers.keys() {
+        let text = name.as_str();
+        if NOT_REPLAYED.contains(&text)
+            || NOT_REPLAYED_PREFIXES.iter().any(|prefix| text.starts_with(prefix))
+            || omitted.contains(name)
+        {
+            kept.remove(name);
+        }
+    }
+    for name in members(headers, CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok()) {
+        kept.remove(name);
+    }
+    kept
+}
+
+/// Stored fields, updated by those of a 304 (RFC 9111 §3.2). Those that describe the stored
+/// bytes stay as they are.
+pub(crate) fn updated(stored: &HeaderMap, not_modified: &HeaderMap) -> HeaderMap {
+    let mut merged = not_modified.clone();
+    for name in [CONTENT_LENGTH, header::CONTENT_ENCODING, header::CONTENT_RANGE, header::ETAG] {
+        merged.remove(name);
+    }
+    for name in stored.keys().filter(|&name| name != header::DATE) {
+        if !merged.contains_key(name) {
+            stored
+                .get_all(name)
+                .iter()
+                .for_each(|value| _ = merged.try_append(name, value.clone()));
+        }
+    }
+    merged
+}
+
+/// Keeps shared caches downstream from storing the response.
+pub(crate) fn mark_private(headers: &mut HeaderMap) {
+    let mut value = b"private".to_vec();
+    for directive in members(headers, CACHE_CONTROL) {
+        let name = split_once(directive, b'=').0.trim_ascii();
+        if !["private", "public", "s-maxage"]
+            .iter()
+            .any(|shared| name.eq_ignore_ascii_case(shared.as_bytes()))
+        {
+            value.extend_from_slice(b", ");
+            value.extend_from_slice(directive);
+        }
+    }
+    let value = HeaderValue::try_from(value).unwrap_or(HeaderValue::from_static("private"));
+    set(headers, CACHE_CONTROL, value);
+    headers.remove(CDN_CACHE_CONTROL);
+    headers.remove("surrogate-control");
+}
+
+/// Sets a field, unless the map is full, in which case `insert` would panic.
+pub(crate) fn set(headers: &mut HeaderMap, name: HeaderName, value: impl Into<HeaderValue>) {
+    let _ = headers.try_insert(name, value.into());
+}
+
+pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
+    members(headers, CONTENT_LENGTH).next().and_then(number)
+}
+
+/// The content type without its parameters, in whatever case it was sent.
+pub(crate) fn media_type(headers: &HeaderMap) -> &[u8] {
+    headers.get(CONTENT_TYPE).map_or(&[], |value| split_once(value.as_bytes(), b';').0.trim_ascii())
+}

@@ -1,0 +1,16 @@
+//! The rules of HTTP caching, as functions that do no I/O.
+
+pub(crate) mod conditional;
+pub(crate) mod cookie;
+pub(crate) mod date;
+pub(crate) mod directives;
+pub(crate) mod fields;
+pub(crate) mod freshness;
+#[cfg(feature = "json")]
+pub(crate) mod json;
+pub(crate) mod list;
+pub(crate) mod query;
+pub(crate) mod range;
+pub(crate) mod tags;
+pub(crate) mod target;
+pub(crate) mod vary;

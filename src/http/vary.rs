@@ -1,0 +1,75 @@
+//! `Vary`: which request fields choose between a key's variants (RFC 9111 §4.1).
+
+use http::header::{CONTENT_ENCODING, VARY};
+use http::{HeaderMap, HeaderName};
+
+use super::list::{members, split_once};
+use crate::Reason;
+use crate::store::entry::Vary;
+use crate::store::key::{Key, KeyHasher};
+
+const MAX_NAMES: usize = 32;
+const ACCEPT_ENCODING: &str = "accept-encoding";
+
+/// The sorted names that a response varies by, if any. An encoded body varies by
+/// `Accept-Encoding` whether it says so or not.
+pub(crate) fn names(response: &HeaderMap) -> Result<Option<Vary>, Reason> {
+    let mut names = Vec::new();
+    for member in members(response, VARY) {
+        let name =
+            HeaderName::from_bytes(member).ok().filter(|name| name != "*").ok_or(Reason::Vary)?;
+        names.push(name.as_str().to_owned());
+    }
+    if response.contains_key(CONTENT_ENCODING) {
+        names.push(ACCEPT_ENCODING.to_owned());
+    }
+    names.sort_unstable();
+    names.dedup();
+    match names.len() {
+        0 => Ok(None),
+        1..=MAX_NAMES => Ok(Some(names.into())),
+        _ => Err(Reason::Vary),
+    }
+}
+
+/// The key of the variant that a request selects.
+pub(crate) fn variant(key: &Key, names: &[String], request: &HeaderMap) -> Key {
+    let mut hasher = KeyHasher::new("variant");
+    hasher.part(key.as_bytes());
+    for name in names {
+        hasher.part(name).list(normalised(request, name));
+    }
+    hasher.finish()
+}
+
+/// A field's value in one spelling, or `None` if it is absent.
+fn normalised(request: &HeaderMap, name: &str) -> Option<Vec<u8>> {
+    let mut items: Vec<Vec<u8>> = match name {
+        ACCEPT_ENCODING | "accept-language" => members(request, name).map(preference).collect(),
+        _ => {
+            request.get_all(name).iter().map(|line| line.as_bytes().trim_ascii().to_vec()).collect()
+        }
+    };
+    // Languages keep their order: most handlers take the first of equal weight.
+    if name == ACCEPT_ENCODING {
+        items.sort_by(|a, b| split_once(a, b';').0.cmp(split_once(b, b';').0));
+        items.dedup();
+    }
+    request.contains_key(name).then(|| items.join(&b", "[..]))
+}
+
+/// `GZIP ; Q=0.50` as `gzip;q=0.5`, and without a weight of 1.
+fn preference(member: &[u8]) -> Vec<u8> {
+    let (choice, weight) = split_once(member, b';');
+    let mut item = choice.trim_ascii().to_ascii_lowercase();
+    let mut weight = weight.map_or(Vec::new(), |weight| weight.trim_ascii().to_ascii_lowercase());
+    if weight.contains(&b'.') {
+        while weight.pop_if(|digit| *digit == b'0').is_some() {}
+        weight.pop_if(|point| *point == b'.');
+    }
+    if !weight.is_empty() && weight != b"q=1" {
+        item.push(b';');
+        item.append(&mut weight);
+    }
+    item
+}

@@ -1,0 +1,134 @@
+//! A request meets a policy. A bypass or a hit in this process is settled here, without waiting;
+//! anything else becomes an [`Exchange`].
+
+use std::sync::Arc;
+
+use http::request::Parts;
+use http::{Method, Request};
+use tokio::time::Instant;
+
+use super::exchange::{Exchange, Subject};
+use super::report::{Report, conclude};
+use super::{
+    CacheBody, CacheFuture, Inner, InnerBody, NO_CACHE_LAYER, answer, nesting, router, write,
+};
+use crate::http::{target, vary};
+use crate::outcome::Outcome;
+use crate::policy::request::Asked;
+use crate::policy::reuse::Reuse;
+use crate::policy::rules::{Mode, Place, Rules};
+use crate::store::scope::Scope;
+use crate::{Cache, Reason};
+
+pub(super) fn dispatch<S, B, R>(
+    inner: &mut S,
+    rules: &Arc<Rules>,
+    request: Request<B>,
+) -> CacheFuture<S::Future, R, S::Error>
+where
+    S: Inner<B, R>,
+    B: Send + 'static,
+    R: InnerBody,
+{
+    let (mut parts, body) = request.into_parts();
+    let depth = nesting::enter(&mut parts);
+    let Some(cache) = parts.extensions.get::<Cache>() else {
+        rules.complain(NO_CACHE_LAYER);
+        return bypass(inner, rules, depth, parts, body, Reason::NoCacheLayer);
+    };
+    let is_post = parts.method == Method::POST;
+    if rules.learned.has_inner_policies()
+        && rules.reads(&parts.method)
+        && router::route(&parts).is_some_and(|route| {
+            rules.learned.has_inner_policy(route, Place { depth, post: is_post })
+        })
+    {
+        return bypass(inner, rules, depth, parts, body, Reason::InnerPolicy);
+    }
+    let asked = Asked {
+        parts: &parts,
+        uri: router::full_uri(&parts),
+        depth,
+        credentials: cache.credentials(),
+    };
+    let key = match rules.key(asked) {
+        Ok(key) => key,
+        Err(reason) => return bypass(inner, rules, depth, parts, body, reason),
+    };
+
+    // The readiness that the caller waited for goes with this request, even on a hit: a permit
+    // that the inner service reserved must not stay reserved.
+    let mut take_ready = || {
+        let spare = inner.clone();
+        std::mem::replace(inner, spare)
+    };
+    let now = Instant::now();
+    if !is_post
+        && let Some(found) =
+            cache.engine().peek(&key, &|names| vary::variant(&key, names, &parts.headers), now)
+        && rules.reuse(&found.entry, &parts.headers, now) == Reuse::Fresh
+    {
+        drop(take_ready());
+        let mut response = answer::from_entry(&found.entry, &parts.method, &parts.headers, now);
+        conclude(Some(cache), rules, depth, &mut response, Outcome::Hit(found.tier));
+        return CacheFuture::hit(response);
+    }
+
+    let cache = cache.clone();
+    let parameters = router::parameters(&mut parts);
+    let dependencies =
+        match rules.dependencies(router::full_uri(&parts).path(), parameters.as_deref()) {
+            Ok(dependencies) => dependencies,
+            Err(reason) => return bypass(inner, rules, depth, parts, body, reason),
+        };
+    let report = Report { cache: Some(cache.clone()), rules: Arc::clone(rules), depth };
+    let subject = Subject { cache, rules: Arc::clone(rules), depth, key, dependencies };
+    let exchange = Exchange { service: take_ready(), parts, body, subject };
+    CacheFuture::exchange(async move { report.finish(exchange.run().await) })
+}
+
+fn bypass<S: Inner<B, R>, B, R: InnerBody>(
+    inner: &mut S,
+    rules: &Arc<Rules>,
+    depth: u8,
+    mut parts: Parts,
+    body: B,
+    reason: Reason,
+) -> CacheFuture<S::Future, R, S::Error> {
+    let report =
+        Report { cache: parts.extensions.get::<Cache>().cloned(), rules: Arc::clone(rules), depth };
+    nesting::pass(&mut parts, depth);
+    let writes =
+        rules.mode == Mode::FromHeaders && reason == Reason::Method && !parts.method.is_safe();
+    let Some(cache) = report.cache.clone().filter(|_| writes) else {
+        return CacheFuture::forward(
+            inner.call(Request::from_parts(parts, body)),
+            Some((report, reason)),
+        );
+    };
+
+    // RFC 9111 §4.4
+    let uri = router::full_uri(&parts);
+    let (host, path) = (target::host(uri, &parts.headers).to_owned(), uri.path().to_owned());
+    let write = write::Write::new(
+        cache,
+        vec![Scope::path(&path)],
+        inner.call(Request::from_parts(parts, body)),
+    );
+    CacheFuture::exchange(async move {
+        let result = write.finish(|response| {
+            let status = response.status();
+            let locations = || {
+                target::locations(response.headers(), &host, &path)
+                    .iter()
+                    .map(|path| Scope::path(path))
+                    .collect()
+            };
+            ((status.is_success() || status.is_redirection()) && !nesting::is_decided(response))
+                .then(locations)
+        });
+        report.finish(
+            result.await.map(|response| (response.map(CacheBody::inner), Outcome::Bypass(reason))),
+        )
+    })
+}

@@ -1,0 +1,63 @@
+//! The cache as an axum extractor, and the response parts as axum's.
+
+use std::convert::Infallible;
+use std::fmt;
+
+use axum::extract::FromRequestParts;
+use axum::response::{IntoResponse, IntoResponseParts, Response, ResponseParts};
+use http::StatusCode;
+use http::request::Parts;
+
+use crate::{Cache, CacheTags, CacheTtl, NoStore};
+
+/// The rejection of the [`Cache`] extractor where no [`CacheLayer`](crate::CacheLayer) is above
+/// the handler: a 500 that names the fix.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct MissingCacheLayer;
+
+impl fmt::Display for MissingCacheLayer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the handler takes a Cache, but {}", super::NO_CACHE_LAYER)
+    }
+}
+
+impl std::error::Error for MissingCacheLayer {}
+
+impl IntoResponse for MissingCacheLayer {
+    fn into_response(self) -> Response {
+        (StatusCode::INTERNAL_SERVER_ERROR, self.to_string()).into_response()
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Cache {
+    type Rejection = MissingCacheLayer;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, MissingCacheLayer> {
+        request.extensions.get::<Self>().cloned().ok_or(MissingCacheLayer)
+    }
+}
+
+impl IntoResponseParts for CacheTags {
+    type Error = Infallible;
+
+    fn into_response_parts(self, mut response: ResponseParts) -> Result<ResponseParts, Infallible> {
+        response.extensions_mut().get_or_insert_default::<Self>().0.extend(self.0);
+        Ok(response)
+    }
+}
+
+macro_rules! extension_part {
+    ($($part:ty),+) => {$(
+        impl IntoResponseParts for $part {
+            type Error = Infallible;
+
+            fn into_response_parts(self, mut response: ResponseParts) -> Result<ResponseParts, Infallible> {
+                response.extensions_mut().insert(self);
+                Ok(response)
+            }
+        }
+    )+};
+}
+
+extension_part!(CacheTtl, NoStore);

@@ -1,0 +1,193 @@
+//! [`Invalidates`], the layer for write routes.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use http::request::Parts;
+use http::{Request, Response};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use tower::{Layer, Service};
+
+use super::write::Write;
+use super::{NO_CACHE_LAYER, router};
+use crate::Cache;
+use crate::cache::path_scope;
+use crate::policy::rules::Complaint;
+use crate::policy::template::{Parameters, Template};
+use crate::store::scope::Scope;
+use crate::util::BoxFuture;
+
+/// A layer for write routes, which invalidates after the handler and before its response leaves.
+///
+/// ```
+/// # #[cfg(feature = "axum")] {
+/// use axum::{Router, routing::delete};
+/// use tower_output_cache::{Cache, CacheLayer, Invalidates};
+///
+/// let outdated = Invalidates::tag("product:{id}").and_namespace("shop:catalog");
+/// let app: Router = Router::new()
+///     .route("/products/{id}", delete(|| async { "gone" }).route_layer(outdated))
+///     .layer(CacheLayer::new(Cache::memory()));
+/// # }
+/// ```
+///
+/// - It skips GET, HEAD, OPTIONS and TRACE, and responses with a 4xx status. After a 5xx, an
+///   error or a panic it does invalidate, since part of the write may have happened.
+/// - If the client hangs up or an outer timeout fires, the handler goes on for up to a minute,
+///   and the invalidation follows it.
+/// - A failure is logged and counted in [`Stats`](crate::Stats), and the response goes out
+///   unchanged. To act on a failure, call [`Cache::invalidate_tag`] in the handler.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Invalidates(Arc<Targets>);
+
+#[derive(Debug, Default)]
+struct Targets {
+    templates: Vec<(Kind, Result<Template, String>)>,
+    complaint: Complaint,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Kind {
+    Tag,
+    Namespace,
+    Path,
+}
+
+impl Invalidates {
+    /// Invalidates a tag. `{name}` stands for a path parameter.
+    pub fn tag(template: impl AsRef<str>) -> Self {
+        Self(Arc::default()).and_tag(template)
+    }
+
+    /// Invalidates a namespace and those inside it. `{name}` stands for a path parameter.
+    pub fn namespace(template: impl AsRef<str>) -> Self {
+        Self(Arc::default()).and_namespace(template)
+    }
+
+    /// Invalidates a full path, on every host and with every query. `{name}` stands for a path
+    /// parameter.
+    pub fn path(template: impl AsRef<str>) -> Self {
+        Self(Arc::default()).and_path(template)
+    }
+
+    /// Invalidates a tag as well.
+    pub fn and_tag(self, template: impl AsRef<str>) -> Self {
+        self.and(Kind::Tag, template.as_ref())
+    }
+
+    /// Invalidates a namespace as well.
+    pub fn and_namespace(self, template: impl AsRef<str>) -> Self {
+        self.and(Kind::Namespace, template.as_ref())
+    }
+
+    /// Invalidates a path as well.
+    pub fn and_path(self, template: impl AsRef<str>) -> Self {
+        self.and(Kind::Path, template.as_ref())
+    }
+
+    fn and(self, kind: Kind, template: &str) -> Self {
+        let mut templates = self.0.templates.clone();
+        templates.push((kind, Template::parse(template)));
+        Self(Arc::new(Targets { templates, complaint: Complaint::default() }))
+    }
+
+    /// The scopes of the templates that work. Each that doesn't counts as a failed invalidation.
+    fn scopes(&self, cache: &Cache, request: &mut Parts) -> Vec<Scope> {
+        // With a parameter that isn't text, no entry can have been tagged by it.
+        let parameters = router::parameters(request);
+        let scopes = self.0.templates.iter().map(|(kind, template)| {
+            kind.scope(
+                template.as_ref().map_err(String::clone)?,
+                parameters.as_deref().unwrap_or(&[]),
+            )
+        });
+        let report = |mistake: &String| {
+            if parameters.is_some() {
+                self.0.complaint.log("Invalidates", mistake);
+                cache.engine().counters.invalidation(false);
+            }
+        };
+        scopes.filter_map(|scope| scope.inspect_err(report).ok()).collect()
+    }
+}
+
+impl Kind {
+    fn scope(self, template: &Template, parameters: &Parameters) -> Result<Scope, String> {
+        match self {
+            Self::Tag => Ok(Scope::tag(&template.expand(parameters)?)),
+            Self::Namespace => Ok(Scope::namespace(&template.expand(parameters)?)),
+            Self::Path => {
+                let path = template.expand_with(parameters, |value| {
+                    Cow::from(utf8_percent_encode(value, NON_ALPHANUMERIC))
+                })?;
+                path_scope(&path).map_err(|error| error.to_string())
+            }
+        }
+    }
+}
+
+impl<S> Layer<S> for Invalidates {
+    type Service = InvalidatesService<S>;
+
+    fn layer(&self, inner: S) -> InvalidatesService<S> {
+        InvalidatesService { inner, targets: self.clone() }
+    }
+}
+
+/// The service that [`Invalidates`] makes.
+#[derive(Clone, Debug)]
+pub struct InvalidatesService<S> {
+    inner: S,
+    targets: Invalidates,
+}
+
+impl<S, B, R> Service<Request<B>> for InvalidatesService<S>
+where
+    S: Service<Request<B>, Response = Response<R>, Error: Send + 'static, Future: Send + 'static>,
+    R: Send + 'static,
+{
+    type Response = Response<R>;
+    type Error = S::Error;
+    type Future = InvalidatesFuture<R, S::Error>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let (mut parts, body) = request.into_parts();
+        let cache = parts.extensions.get::<Cache>().cloned();
+        if cache.is_none() {
+            self.targets.0.complaint.log("Invalidates", NO_CACHE_LAYER);
+        }
+        let Some(cache) = cache.filter(|_| !parts.method.is_safe()) else {
+            return InvalidatesFuture(Box::pin(self.inner.call(Request::from_parts(parts, body))));
+        };
+        let scopes = self.targets.scopes(&cache, &mut parts);
+        let write = Write::new(cache, scopes, self.inner.call(Request::from_parts(parts, body)));
+        InvalidatesFuture(Box::pin(
+            write.finish(|response| (!response.status().is_client_error()).then(Vec::new)),
+        ))
+    }
+}
+
+/// The response future of [`InvalidatesService`].
+pub struct InvalidatesFuture<R, E>(BoxFuture<'static, Result<Response<R>, E>>);
+
+impl<R, E> Future for InvalidatesFuture<R, E> {
+    type Output = Result<Response<R>, E>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.0.as_mut().poll(cx)
+    }
+}
+
+impl<R, E> fmt::Debug for InvalidatesFuture<R, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("InvalidatesFuture").finish_non_exhaustive()
+    }
+}

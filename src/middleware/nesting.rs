@@ -1,0 +1,78 @@
+//! How nested policies let the innermost one decide.
+//!
+//! An outer policy can't see an inner one in advance. So it leaves an [`Enclosing`] on the request
+//! it forwards, and the inner one claims the request and marks its response. Keys include the
+//! depth, so the two never share an entry or a lock.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, Response};
+use tokio::sync::watch;
+
+/// A request extension: the policies that this request has passed.
+#[derive(Clone)]
+struct Enclosing {
+    depth: u8,
+    fill: Option<Arc<Claim>>,
+}
+
+/// An outer policy's fill, which an inner policy calls off.
+pub(super) struct Claim {
+    claimed: watch::Sender<bool>,
+    /// The fields that the outer policy took off the request to get a whole response.
+    withheld: HeaderMap,
+}
+
+/// A response extension: a policy has decided, and those around it are to add nothing.
+#[derive(Clone, Copy)]
+struct Decided;
+
+/// Takes the request over from any policy around this one. Returns how many there are.
+pub(super) fn enter(request: &mut Parts) -> u8 {
+    let Some(enclosing) = request.extensions.get_mut::<Enclosing>() else { return 0 };
+    if let Some(claim) = enclosing.fill.take() {
+        claim.claimed.send_replace(true);
+        request.headers.extend(claim.withheld.clone());
+    }
+    enclosing.depth
+}
+
+/// Notes on a request that goes on that it has passed this policy.
+pub(super) fn pass(request: &mut Parts, depth: u8) {
+    request.extensions.insert(Enclosing { depth: depth.saturating_add(1), fill: None });
+}
+
+/// [`pass`] for a fill. Takes the fields in `withhold` off the request, until it is claimed.
+pub(super) fn pass_for_fill(request: &mut Parts, depth: u8, withhold: &[HeaderName]) -> Arc<Claim> {
+    let mut withheld = HeaderMap::new();
+    for name in withhold {
+        withheld.extend(
+            request.headers.get_all(name).iter().map(|value| (name.clone(), value.clone())),
+        );
+        request.headers.remove(name);
+    }
+    let claim = Arc::new(Claim { claimed: watch::Sender::new(false), withheld });
+    request
+        .extensions
+        .insert(Enclosing { depth: depth.saturating_add(1), fill: Some(Arc::clone(&claim)) });
+    claim
+}
+
+impl Claim {
+    pub(super) fn is_claimed(&self) -> bool {
+        *self.claimed.borrow()
+    }
+
+    pub(super) async fn claimed(&self) {
+        let _ = self.claimed.subscribe().wait_for(|claimed| *claimed).await;
+    }
+}
+
+pub(super) fn mark_decided<B>(response: &mut Response<B>) {
+    response.extensions_mut().insert(Decided);
+}
+
+pub(super) fn is_decided<B>(response: &Response<B>) -> bool {
+    response.extensions().get::<Decided>().is_some()
+}

@@ -1,0 +1,48 @@
+//! What axum's router knows about a request. Without axum there are no routes or parameters.
+
+use http::Uri;
+use http::request::Parts;
+
+/// The URI before `nest` took a prefix off it.
+pub(super) fn full_uri(request: &Parts) -> &Uri {
+    #[cfg(feature = "axum")]
+    if let Some(original) = request.extensions.get::<axum::extract::OriginalUri>() {
+        return &original.0;
+    }
+    &request.uri
+}
+
+/// The pattern of the route that matched, such as `/products/{id}`.
+#[cfg(feature = "axum")]
+pub(super) fn route(request: &Parts) -> Option<&str> {
+    request.extensions.get::<axum::extract::MatchedPath>().map(axum::extract::MatchedPath::as_str)
+}
+
+#[cfg(not(feature = "axum"))]
+pub(super) fn route(_: &Parts) -> Option<&str> {
+    None
+}
+
+/// The path parameters, or `None` if one isn't UTF-8.
+#[cfg(feature = "axum")]
+pub(super) fn parameters(request: &mut Parts) -> Option<Vec<(String, String)>> {
+    use std::task::{Context, Poll, Waker};
+
+    use axum::extract::rejection::RawPathParamsRejection;
+    use axum::extract::{FromRequestParts, RawPathParams};
+
+    // The extractor only reads an extension, so one poll is enough.
+    let extracted = std::pin::pin!(RawPathParams::from_request_parts(request, &()));
+    match extracted.poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(Ok(parameters)) => {
+            Some(parameters.iter().map(|(name, value)| (name.into(), value.into())).collect())
+        }
+        Poll::Ready(Err(RawPathParamsRejection::InvalidUtf8InPathParam(_))) => None,
+        _ => Some(Vec::new()),
+    }
+}
+
+#[cfg(not(feature = "axum"))]
+pub(super) fn parameters(_: &mut Parts) -> Option<Vec<(String, String)>> {
+    Some(Vec::new())
+}

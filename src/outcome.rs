@@ -1,0 +1,103 @@
+//! What happened to a request, for `Cache-Status` (RFC 9211), logs and counters.
+
+use http::HeaderValue;
+
+use crate::Reason;
+use crate::engine::Tier;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Hit(Tier),
+    Stale(Staleness),
+    /// Another request's fill answered it.
+    Coalesced,
+    /// It was looked up, and then the handler ran.
+    Miss(Result<Storing, Reason>),
+    /// It wasn't looked up.
+    Bypass(Reason),
+}
+
+/// Why a stale entry was served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Staleness {
+    Revalidating,
+    Error,
+    Tolerated,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Storing {
+    Stored,
+    /// It will be stored if its body ends well.
+    Streaming,
+    /// The handler answered 304, and the entry was renewed.
+    Revalidated,
+}
+
+macro_rules! status {
+    ($parameters:literal) => {
+        const { HeaderValue::from_static(concat!("tower-output-cache; ", $parameters)) }
+    };
+}
+
+impl Outcome {
+    pub(crate) fn cache_status(self) -> HeaderValue {
+        let explained = |forward: &str, reason: Reason| {
+            HeaderValue::try_from(format!("tower-output-cache; fwd={forward}; detail={reason}"))
+                .unwrap_or(status!("fwd=bypass"))
+        };
+        match self {
+            Self::Hit(Tier::Memory) => status!("hit; detail=memory"),
+            Self::Hit(Tier::Near) => status!("hit; detail=near"),
+            Self::Hit(Tier::Shared) => status!("hit; detail=shared"),
+            Self::Stale(Staleness::Revalidating) => status!("hit; detail=stale-while-revalidate"),
+            Self::Stale(Staleness::Tolerated) => status!("hit; detail=max-stale"),
+            Self::Stale(Staleness::Error) => status!("hit; detail=stale-if-error"),
+            Self::Coalesced => status!("fwd=miss; collapsed"),
+            Self::Miss(Ok(Storing::Stored)) => status!("fwd=miss; stored"),
+            Self::Miss(Ok(Storing::Streaming)) => status!("fwd=miss; detail=streaming"),
+            Self::Miss(Ok(Storing::Revalidated)) => status!("fwd=stale; fwd-status=304; stored"),
+            Self::Miss(Err(reason)) => explained("miss", reason),
+            Self::Bypass(Reason::Method) => status!("fwd=method; detail=method"),
+            Self::Bypass(reason) => explained("bypass", reason),
+        }
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Hit(_) => "hit",
+            Self::Stale(_) => "stale",
+            Self::Coalesced => "coalesced",
+            Self::Miss(_) => "miss",
+            Self::Bypass(_) => "bypass",
+        }
+    }
+
+    pub(crate) fn reason(self) -> Option<Reason> {
+        match self {
+            Self::Miss(Err(reason)) | Self::Bypass(reason) => Some(reason),
+            _ => None,
+        }
+    }
+
+    /// Whether the policy accepted the response, even if it then couldn't be stored.
+    pub(crate) fn is_cacheable(self) -> bool {
+        use Reason::{
+            BrokenBody, Invalidated, SlowBody, StoreError, TooLarge, TooManyTags, Trailers,
+        };
+        match self {
+            Self::Miss(Err(reason)) => matches!(
+                reason,
+                BrokenBody
+                    | Invalidated
+                    | SlowBody
+                    | StoreError
+                    | TooLarge
+                    | TooManyTags
+                    | Trailers
+            ),
+            Self::Bypass(_) => false,
+            _ => true,
+        }
+    }
+}

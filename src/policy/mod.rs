@@ -1,0 +1,121 @@
+//! What the user chose for a route, and the decisions that follow from it.
+
+mod options;
+mod parts;
+pub(crate) mod request;
+pub(crate) mod response;
+pub(crate) mod reuse;
+pub(crate) mod rules;
+pub(crate) mod template;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use self::parts::{CacheTags, CacheTtl, NoStore};
+use self::rules::{Mode, Rules};
+use crate::store::entry::MAX_TTL;
+use crate::store::key::KeyHasher;
+
+/// How a route is cached. It is a [`Layer`](tower::Layer) for a route or a sub-router, under a
+/// [`CacheLayer`](crate::CacheLayer).
+///
+/// ```
+/// # #[cfg(feature = "axum")] {
+/// use std::time::Duration;
+///
+/// use axum::{Router, routing::get};
+/// use tower_output_cache::{Cache, CacheLayer, CachePolicy};
+///
+/// let policy = CachePolicy::ttl(Duration::from_secs(60)).tag("product:{id}");
+/// let app: Router = Router::new()
+///     .route("/products/{id}", get(|| async { "a product" }).route_layer(policy))
+///     .layer(CacheLayer::new(Cache::memory()));
+/// # }
+/// ```
+///
+/// Caching happens where the policy sits: layers outside it run on every request, and layers
+/// inside it only on a miss. Where policies nest, the innermost alone decides.
+///
+/// A setting that can't work, such as a template that names no path parameter, never panics. The
+/// route goes uncached with `detail=misconfigured`, and the fix is logged once.
+#[derive(Clone)]
+#[must_use]
+pub struct CachePolicy {
+    pub(crate) rules: Arc<Rules>,
+}
+
+impl CachePolicy {
+    /// Caches 200 responses to GET for `ttl`, which counts in milliseconds, up to a year.
+    pub fn ttl(ttl: Duration) -> Self {
+        let ttl = ttl.min(MAX_TTL);
+        Self::new(Mode::Ttl(ttl)).shaping("ttl", millis(ttl), |_| {})
+    }
+
+    /// Caches as a shared HTTP cache does, by RFC 9111, 5861 and 9213: the response's headers
+    /// say whether and for how long, and there is no default TTL.
+    ///
+    /// Stale entries are revalidated with their `ETag` or `Last-Modified`. A successful POST, PUT
+    /// or DELETE through this policy invalidates its path. A response to a request with
+    /// credentials is stored only if it says `public`, `s-maxage` or `must-revalidate`.
+    pub fn from_headers() -> Self {
+        Self::new(Mode::FromHeaders).shaping("from_headers", "", |_| {})
+    }
+
+    /// Caches nothing: exempts a route from a default policy or from its router's.
+    pub fn never() -> Self {
+        Self::new(Mode::Never)
+    }
+
+    fn new(mode: Mode) -> Self {
+        Self { rules: Arc::new(Rules::new(mode)) }
+    }
+
+    /// Changes a setting that has no bearing on what an entry holds.
+    fn with(mut self, change: impl FnOnce(&mut Rules)) -> Self {
+        change(Arc::make_mut(&mut self.rules));
+        self
+    }
+
+    /// Changes a setting that shapes entries, and with it every key. `name` and `value` are part
+    /// of the stored format.
+    fn shaping(self, name: &str, value: impl AsRef<[u8]>, change: impl FnOnce(&mut Rules)) -> Self {
+        self.with(|rules| {
+            rules.fingerprint = KeyHasher::new("policy")
+                .part(rules.fingerprint.as_bytes())
+                .part(name)
+                .part(value)
+                .finish();
+            change(rules);
+        })
+    }
+
+    /// [`Self::shaping`] for a value that has to be parsed.
+    fn parsed<T>(
+        self,
+        name: &str,
+        text: &str,
+        parsed: Result<T, String>,
+        change: impl FnOnce(&mut Rules, T),
+    ) -> Self {
+        self.shaping(name, text, |rules| match parsed {
+            Ok(value) => change(rules, value),
+            Err(mistake) => _ = rules.mistake.get_or_insert(mistake),
+        })
+    }
+}
+
+fn millis(time: Duration) -> String {
+    time.as_millis().to_string()
+}
+
+impl fmt::Debug for CachePolicy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Rules { mode, tags, namespaces, .. } = &*self.rules;
+        f.debug_struct("CachePolicy")
+            .field("mode", mode)
+            .field("tags", tags)
+            .field("namespaces", namespaces)
+            .finish_non_exhaustive()
+    }
+}

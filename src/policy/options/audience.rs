@@ -1,0 +1,52 @@
+use std::sync::Arc;
+
+use http::request::Parts;
+
+use crate::CachePolicy;
+use crate::policy::rules::Audience;
+
+/// # Who shares a response
+///
+/// Without one of these, a request with `Authorization`, `Cookie`, `X-Api-Key` or another
+/// [credential header](crate::CacheBuilder::credential_header) bypasses the cache.
+impl CachePolicy {
+    /// Keeps a response for each set of credentials, and marks it `private`. A request with no
+    /// credentials bypasses the cache.
+    pub fn per_user(self) -> Self {
+        self.shaping("per_user", "", |rules| rules.audience = Audience::PerCredentials)
+    }
+
+    /// Keeps a response for each user id, and marks it `private`. `None` bypasses the cache.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use tower_output_cache::CachePolicy;
+    /// #[derive(Clone)]
+    /// struct User { id: u64 }
+    ///
+    /// let policy = CachePolicy::ttl(Duration::from_secs(60))
+    ///     .per_user_by(|request| request.extensions.get::<User>().map(|user| user.id));
+    /// ```
+    ///
+    /// Take the id from what an authentication layer outside the policy has verified.
+    pub fn per_user_by<T: ToString>(
+        self,
+        user: impl Fn(&Parts) -> Option<T> + Send + Sync + 'static,
+    ) -> Self {
+        let user = Arc::new(move |request: &Parts| user(request).map(|id| id.to_string()));
+        self.shaping("per_user_by", "", |rules| rules.audience = Audience::PerUser(user))
+    }
+
+    /// Shares one response between everyone, whatever credentials they send. Use it only where
+    /// the handler's answer doesn't depend on who asks.
+    pub fn public(self) -> Self {
+        self.shaping("public", "", |rules| rules.audience = Audience::Public)
+    }
+
+    /// Lets a request's `Cache-Control` or `Pragma` have its say: `no-cache`, `no-store`,
+    /// `max-age`, `min-fresh`, `max-stale` and `only-if-cached`. Any client can then make the
+    /// handler run, so it is off by default.
+    pub fn client_directives(self) -> Self {
+        self.with(|rules| rules.client_directives = true)
+    }
+}

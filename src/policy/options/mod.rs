@@ -1,0 +1,13 @@
+//! The setters of [`CachePolicy`](super::CachePolicy), by subject.
+
+mod audience;
+mod key;
+mod response;
+mod scopes;
+mod time;
+
+use http::HeaderName;
+
+fn header_name(name: &str) -> Result<HeaderName, String> {
+    HeaderName::try_from(name).map_err(|_| format!("{name:?} is not a header name"))
+}

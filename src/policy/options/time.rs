@@ -1,0 +1,86 @@
+use std::time::Duration;
+
+use http::StatusCode;
+
+use crate::CachePolicy;
+use crate::policy::millis;
+use crate::store::FILL_WINDOW;
+use crate::store::entry::MAX_TTL;
+
+/// # Time
+///
+/// An invalidated entry is never served, stale or otherwise.
+impl CachePolicy {
+    /// Caches another status, for its own TTL. 1xx, 206 and 304 are never stored. Under
+    /// [`from_headers`](Self::from_headers) it applies where the response states no lifetime.
+    pub fn status_ttl(self, status: StatusCode, ttl: Duration) -> Self {
+        let value = format!("{} {}", status.as_str(), millis(ttl));
+        self.shaping("status_ttl", value, |rules| {
+            rules.status_ttls.push((status, ttl.min(MAX_TTL)))
+        })
+    }
+
+    /// Shortens each TTL by a random share of up to `fraction`, from 0 to 1, so that entries
+    /// made together don't expire together.
+    pub fn jitter(self, fraction: f64) -> Self {
+        self.with(|rules| match fraction {
+            0.0..=1.0 => rules.jitter = fraction,
+            _ => {
+                _ = rules.mistake.get_or_insert(format!(
+                    "a jitter of {fraction} is not from 0 to 1; 0.1 means a tenth"
+                ))
+            }
+        })
+    }
+
+    /// For `window` after an entry expires, answers from it at once and refreshes it in the
+    /// background, once for the fleet.
+    pub fn stale_while_revalidate(self, window: Duration) -> Self {
+        self.shaping("stale_while_revalidate", millis(window), |rules| {
+            rules.stale_while_revalidate = window.min(MAX_TTL)
+        })
+    }
+
+    /// For `window` after an entry expires, answers from it if the handler gives a 5xx, returns
+    /// an error, or passes the [`soft_timeout`](Self::soft_timeout).
+    pub fn stale_if_error(self, window: Duration) -> Self {
+        self.shaping("stale_if_error", millis(window), |rules| {
+            rules.stale_if_error = window.min(MAX_TTL)
+        })
+    }
+
+    /// How long to wait for the handler when [`stale_if_error`](Self::stale_if_error) has an entry
+    /// to offer. The handler then goes on in the background, and its response is stored.
+    pub fn soft_timeout(self, timeout: Duration) -> Self {
+        self.with(|rules| rules.soft_timeout = Some(timeout))
+    }
+
+    /// Refreshes an entry in the background when it is hit within `window` of expiring, and in
+    /// the second half of its life.
+    pub fn refresh_ahead(self, window: Duration) -> Self {
+        self.with(|rules| rules.refresh_ahead = window)
+    }
+
+    /// Under [`from_headers`](Self::from_headers), how long a stale entry is kept for
+    /// revalidation and for when the upstream can't be reached: an hour by default.
+    pub fn keep_stale(self, window: Duration) -> Self {
+        self.shaping("keep_stale", millis(window), |rules| rules.keep_stale = window.min(MAX_TTL))
+    }
+
+    /// How long waiters wait for a fill, up to 10 minutes. Set it above the handler's slowest
+    /// healthy time.
+    ///
+    /// A handler that hasn't answered by then is joined by one more call. A body that hasn't
+    /// ended by then sends each waiter to its own call. The default is 10 s, and 2 s for a body
+    /// of unknown length, which may be endless.
+    pub fn max_wait(self, limit: Duration) -> Self {
+        let limit = limit.min(FILL_WINDOW);
+        self.with(|rules| (rules.coalescing.max_wait, rules.stream_wait) = (limit, limit))
+    }
+
+    /// Whether a fill takes a lock in the shared store, so that one instance runs the handler
+    /// for all. It does by default. Without it, each instance still coalesces its own requests.
+    pub fn fleet_lock(self, enabled: bool) -> Self {
+        self.with(|rules| rules.coalescing.fleet_lock = enabled)
+    }
+}

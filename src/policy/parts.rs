@@ -1,0 +1,43 @@
+//! What a handler can say about its own response.
+//!
+//! With axum these go in the response tuple. Elsewhere, insert them into the response's extensions.
+
+use std::time::Duration;
+
+/// Adds tags to this response, for those that only the handler knows.
+///
+/// ```
+/// # #[cfg(feature = "axum")] {
+/// use axum::response::IntoResponse;
+/// use tower_output_cache::CacheTags;
+///
+/// async fn list() -> impl IntoResponse {
+///     let ids = [1, 2, 3];
+///     (CacheTags::new(ids.iter().map(|id| format!("product:{id}"))), "three products")
+/// }
+/// # }
+/// ```
+///
+/// They are plain text, not templates. Several `CacheTags` in one tuple add up.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct CacheTags(pub(crate) Vec<String>);
+
+impl CacheTags {
+    /// Tags from any strings.
+    pub fn new(tags: impl IntoIterator<Item: Into<String>>) -> Self {
+        Self(tags.into_iter().map(Into::into).collect())
+    }
+}
+
+/// Sets this response's TTL in place of the policy's. Zero keeps it out of the cache.
+///
+/// It doesn't make a response storable that the policy refuses, such as one with another status.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct CacheTtl(pub Duration);
+
+/// Keeps this response out of the cache and from waiters. Browsers are told nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct NoStore;

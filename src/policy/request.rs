@@ -1,0 +1,185 @@
+//! What a policy makes of a request: whether it may be cached, its key and its scopes.
+
+use http::header::{self, AUTHORIZATION, COOKIE, HOST};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
+
+use super::rules::{Audience, BodyKey, Mode, Rules};
+use super::template::Parameters;
+use crate::Reason;
+use crate::http::cookie;
+use crate::http::directives::Directives;
+use crate::store::key::{Key, KeyHasher};
+use crate::store::scope::{MAX_SCOPES, Scope};
+
+/// Keeps a namespace that a client supplies from making a stamp for each of its bytes.
+const MAX_NAMESPACE_LEVELS: usize = 16;
+
+/// The fields that say who is asking, unless the user adds more.
+pub(crate) const CREDENTIALS: [HeaderName; 3] =
+    [AUTHORIZATION, COOKIE, HeaderName::from_static("x-api-key")];
+
+/// A request, with what the router and the cache know about it.
+#[derive(Clone, Copy)]
+pub(crate) struct Asked<'a> {
+    pub(crate) parts: &'a Parts,
+    /// The URI before any router took a prefix off it.
+    pub(crate) uri: &'a Uri,
+    /// How many policies enclose this one.
+    pub(crate) depth: u8,
+    pub(crate) credentials: &'a [HeaderName],
+}
+
+/// What a request's entry depends on, before its handler has declared anything.
+#[derive(Clone)]
+pub(crate) struct Dependencies {
+    pub(crate) scopes: Vec<Scope>,
+    pub(crate) tags: Vec<String>,
+}
+
+pub(crate) fn has_credentials(headers: &HeaderMap, credentials: &[HeaderName]) -> bool {
+    credentials.iter().any(|name| headers.contains_key(name))
+}
+
+impl Rules {
+    /// The key of a request that may be cached. That of a POST still needs [`Self::key_with_body`].
+    pub(crate) fn key(&self, asked: Asked<'_>) -> Result<Key, Reason> {
+        self.admit(asked)?;
+        let Asked { parts, uri, depth, credentials } = asked;
+        let headers = &parts.headers;
+        let mut hasher = KeyHasher::new("http");
+        hasher.part(&self.fingerprint.as_bytes()[..8]).part([depth]);
+
+        // HTTP/2 sends the host in the URI and HTTP/1 in a field. A handler may read either.
+        let authority = uri.authority().map(|authority| authority.as_str().as_bytes());
+        let hosts = lines(headers, &HOST).filter(|&host| Some(host) != authority);
+        hasher.list(authority.into_iter().chain(hosts)).part(uri.path());
+        hasher.list(uri.query().into_iter().flat_map(|query| self.query.apply(query)));
+
+        for name in &self.key_headers {
+            hasher.list(lines(headers, name));
+        }
+        for name in &self.key_cookies {
+            hasher.list(cookie::named(headers, name));
+        }
+        for part in &self.key_parts {
+            hasher.list(part(parts));
+        }
+        match &self.audience {
+            Audience::Anonymous | Audience::Public => {}
+            Audience::PerUser(user) => _ = hasher.part(user(parts).ok_or(Reason::NoUser)?),
+            Audience::PerCredentials => {
+                for name in credentials.iter().filter(|&name| headers.contains_key(name)) {
+                    hasher.part(name);
+                    if name == COOKIE {
+                        hasher.list(cookie::all(headers))
+                    } else {
+                        hasher.list(lines(headers, name))
+                    };
+                }
+            }
+        }
+        Ok(hasher.finish())
+    }
+
+    fn admit(&self, asked: Asked<'_>) -> Result<(), Reason> {
+        let Parts { method, headers, .. } = asked.parts;
+        let refuse_if = |refused: bool, reason| if refused { Err(reason) } else { Ok(()) };
+        refuse_if(self.mode == Mode::Never, Reason::Never)?;
+        refuse_if(!self.reads(method), Reason::Method)?;
+        if let Some(mistake) = &self.mistake {
+            return Err(self.complain(mistake));
+        }
+        refuse_if(headers.contains_key(header::UPGRADE), Reason::Upgrade)?;
+        let preconditions = [header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
+        refuse_if(
+            preconditions.iter().any(|name| headers.contains_key(name)),
+            Reason::Precondition,
+        )?;
+        refuse_if(self.client_directives(headers).no_store, Reason::ClientDirective)?;
+        let identified = || has_credentials(headers, asked.credentials);
+        match self.audience {
+            // Under `from_headers()` the response decides.
+            Audience::Anonymous => {
+                refuse_if(self.mode != Mode::FromHeaders && identified(), Reason::Credentials)
+            }
+            // The user may be known by a field that isn't listed, so no key is shared by all such.
+            Audience::PerCredentials => refuse_if(!identified(), Reason::NoUser),
+            Audience::Public | Audience::PerUser(_) => Ok(()),
+        }
+    }
+
+    /// Whether the policy takes this method for a read.
+    pub(crate) fn reads(&self, method: &Method) -> bool {
+        method == Method::GET
+            || method == Method::HEAD
+            || (method == Method::POST && self.key_body.is_some())
+    }
+
+    /// What the request asks of caches, if the policy listens.
+    pub(crate) fn client_directives(&self, headers: &HeaderMap) -> Directives {
+        if self.client_directives { Directives::of_request(headers) } else { Directives::default() }
+    }
+
+    pub(crate) fn key_with_body(&self, key: &Key, headers: &HeaderMap, body: &[u8]) -> Key {
+        let canonical: Option<Vec<u8>> = match self.key_body {
+            #[cfg(feature = "json")]
+            Some(BodyKey::Json)
+                if crate::http::fields::media_type(headers)
+                    .to_ascii_lowercase()
+                    .ends_with(b"json") =>
+            {
+                crate::http::json::canonical(body)
+            }
+            Some(BodyKey::Bytes) | None => None,
+            #[cfg(feature = "json")]
+            Some(BodyKey::Json) => None,
+        };
+        let mut hasher = KeyHasher::new(if canonical.is_some() { "post-json" } else { "post" });
+        hasher.part(key.as_bytes());
+        hasher
+            .list(lines(headers, &header::CONTENT_TYPE))
+            .list(lines(headers, &header::CONTENT_ENCODING));
+        hasher.part(canonical.as_deref().unwrap_or(body)).finish()
+    }
+
+    /// `parameters` is `None` if the path's are not text, which the router is about to refuse.
+    pub(crate) fn dependencies(
+        &self,
+        path: &str,
+        parameters: Option<&Parameters>,
+    ) -> Result<Dependencies, Reason> {
+        let expand = |template: &super::template::Template| {
+            template.expand(parameters.unwrap_or(&[])).map_err(|mistake| match parameters {
+                Some(_) => self.complain(&mistake),
+                None => Reason::Misconfigured,
+            })
+        };
+        let mut scopes = vec![Scope::ALL, Scope::path(path)];
+        for namespace in &self.namespaces {
+            let namespace = expand(namespace)?;
+            if namespace.split(':').count() > MAX_NAMESPACE_LEVELS {
+                return Err(Reason::TooManyTags);
+            }
+            scopes.extend(Scope::namespace_levels(&namespace));
+        }
+        let tags: Vec<String> = self.tags.iter().map(expand).collect::<Result<_, _>>()?;
+        scopes.extend(tags.iter().map(|tag| Scope::tag(tag)));
+        if scopes.len() > MAX_SCOPES {
+            return Err(Reason::TooManyTags);
+        }
+        Ok(Dependencies { scopes, tags })
+    }
+
+    pub(crate) fn complain(&self, mistake: &str) -> Reason {
+        self.learned.complaint.log("CachePolicy", mistake);
+        Reason::Misconfigured
+    }
+}
+
+fn lines<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    headers.get_all(name).into_iter().map(HeaderValue::as_bytes)
+}

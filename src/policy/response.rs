@@ -1,0 +1,198 @@
+//! What a policy makes of a response: whether it may be stored, and for how long.
+
+use std::time::Duration;
+
+use http::header::{AUTHORIZATION, ETAG, LAST_MODIFIED, SET_COOKIE};
+use http::response::Parts;
+use http::{HeaderMap, HeaderName, StatusCode};
+
+use super::rules::{Audience, Mode, Rules};
+use crate::http::directives::Directives;
+use crate::http::freshness::{self, Terms};
+use crate::http::{date, fields, vary};
+use crate::store::entry::{Lifetime, MAX_TTL, Vary};
+use crate::store::format::MAX_HEADERS;
+use crate::util::random;
+use crate::{CacheTtl, NoStore, Reason};
+
+const MAX_HEADER_BYTES: usize = 256 << 10;
+
+/// A response that may be stored, if its body turns out whole and small enough.
+pub(crate) struct Storable {
+    pub(crate) lifetime: Lifetime,
+    pub(crate) vary: Option<Vary>,
+}
+
+/// The request that a response answers.
+#[derive(Clone, Copy)]
+pub(crate) struct Answered<'a> {
+    pub(crate) headers: &'a HeaderMap,
+    pub(crate) credentials: &'a [HeaderName],
+    /// How long the handler took.
+    pub(crate) delay: Duration,
+}
+
+impl Rules {
+    pub(crate) fn judge(
+        &self,
+        request: Answered<'_>,
+        response: &Parts,
+    ) -> Result<Storable, Reason> {
+        let Parts { status, headers, extensions, .. } = response;
+        if status.is_informational()
+            || matches!(*status, StatusCode::PARTIAL_CONTENT | StatusCode::NOT_MODIFIED)
+        {
+            return Err(Reason::Status);
+        }
+        if extensions.get::<NoStore>().is_some() {
+            return Err(Reason::NoStore);
+        }
+        if headers.contains_key(SET_COOKIE) || headers.contains_key("set-cookie2") {
+            return Err(Reason::SetCookie);
+        }
+        if !self.event_streams
+            && fields::media_type(headers).eq_ignore_ascii_case(b"text/event-stream")
+        {
+            return Err(Reason::EventStream);
+        }
+        let vary = vary::names(headers)?;
+        let own_ttl = extensions.get::<CacheTtl>().map(|ttl| ttl.0);
+        let lifetime = match self.mode {
+            Mode::Ttl(ttl) => self.fixed_lifetime(response, ttl, own_ttl)?,
+            Mode::FromHeaders => {
+                self.stated_lifetime(request, response, own_ttl, vary.as_deref().unwrap_or(&[]))?
+            }
+            Mode::Never => return Err(Reason::Never),
+        };
+        if lifetime.keep.is_zero() {
+            return Err(Reason::NoLifetime);
+        }
+        let header_bytes: usize =
+            headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        // Room is left for the few fields that the cache adds.
+        if headers.len() > MAX_HEADERS - 24 || header_bytes > MAX_HEADER_BYTES {
+            return Err(Reason::TooLarge);
+        }
+        Ok(Storable { lifetime, vary })
+    }
+
+    fn fixed_lifetime(
+        &self,
+        response: &Parts,
+        ttl: Duration,
+        own_ttl: Option<Duration>,
+    ) -> Result<Lifetime, Reason> {
+        let ttl =
+            self.status_ttl(response.status).or((response.status == StatusCode::OK).then_some(ttl));
+        let ttl = own_ttl.unwrap_or(ttl.ok_or(Reason::Status)?);
+        let directives = Directives::of(&response.headers);
+        self.check_sharing(&directives)?;
+        if directives.no_cache {
+            return Err(Reason::NoCache);
+        }
+        if ttl.is_zero() {
+            return Err(Reason::NoLifetime);
+        }
+        let fresh = self.jittered(ttl);
+        let (while_revalidating, if_error) =
+            (fresh + self.stale_while_revalidate, fresh + self.stale_if_error);
+        let initial_age = freshness::age(&response.headers);
+        Ok(Lifetime {
+            fresh,
+            while_revalidating,
+            if_error,
+            keep: while_revalidating.max(if_error),
+            initial_age,
+        })
+    }
+
+    /// RFC 9111 §3 and §4.2.
+    fn stated_lifetime(
+        &self,
+        request: Answered<'_>,
+        response: &Parts,
+        own_ttl: Option<Duration>,
+        vary: &[String],
+    ) -> Result<Lifetime, Reason> {
+        let Parts { status, headers, .. } = response;
+        let terms = self.terms(headers);
+        let mut directives = terms.directives;
+        // §5.2.2.3
+        if directives.must_understand {
+            status.canonical_reason().ok_or(Reason::Status)?;
+            directives.no_store = false;
+        }
+        self.check_sharing(&directives)?;
+        // Cookies and API keys are held to the rule for `Authorization`, unless it varies by them.
+        let exposes = |name: &HeaderName| {
+            request.headers.contains_key(name)
+                && (name == AUTHORIZATION || !vary.iter().any(|varied| name == varied.as_str()))
+        };
+        if matches!(self.audience, Audience::Anonymous)
+            && request.credentials.iter().any(exposes)
+            && !terms.allows_credentials()
+        {
+            return Err(Reason::Credentials);
+        }
+
+        let now = date::now();
+        let stated =
+            own_ttl.or_else(|| terms.explicit_lifetime(now)).or_else(|| self.status_ttl(*status));
+        let lifetime =
+            stated.or_else(|| terms.heuristic_lifetime(*status, now)).ok_or(Reason::NoLifetime)?;
+        let lifetime = if directives.no_cache { Duration::ZERO } else { lifetime };
+        let initial_age = terms.initial_age(request.delay, now);
+        let left = |stale: Duration| {
+            lifetime.saturating_add(stale).saturating_sub(initial_age).min(MAX_TTL)
+        };
+        let stale_until = |own: Option<Duration>, policy: Duration| match own {
+            Some(window) if !terms.forbids_stale() => left(window),
+            None if terms.tolerates_stale() && !lifetime.is_zero() && !policy.is_zero() => {
+                left(policy)
+            }
+            _ => Duration::ZERO,
+        };
+        let fresh = self.jittered(left(Duration::ZERO));
+        let while_revalidating =
+            stale_until(directives.stale_while_revalidate, self.stale_while_revalidate);
+        let if_error = stale_until(directives.stale_if_error, self.stale_if_error);
+        let has_validator = headers.contains_key(ETAG) || headers.contains_key(LAST_MODIFIED);
+        let useful_when_stale = has_validator || (!fresh.is_zero() && terms.tolerates_stale());
+        let keep = if useful_when_stale { fresh + self.keep_stale } else { fresh };
+        Ok(Lifetime {
+            fresh,
+            while_revalidating,
+            if_error,
+            keep: keep.max(while_revalidating).max(if_error),
+            initial_age,
+        })
+    }
+
+    pub(crate) fn terms<'a>(&self, headers: &'a HeaderMap) -> Terms<'a> {
+        Terms::of(headers, !self.is_per_user())
+    }
+
+    fn check_sharing(&self, directives: &Directives) -> Result<(), Reason> {
+        if directives.no_store {
+            Err(Reason::NoStore)
+        } else if directives.private && !self.is_per_user() {
+            Err(Reason::Private)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn status_ttl(&self, status: StatusCode) -> Option<Duration> {
+        self.status_ttls.iter().rfind(|(known, _)| *known == status).map(|(_, ttl)| *ttl)
+    }
+
+    /// Jitter only shortens, so a TTL stays an upper bound.
+    fn jittered(&self, ttl: Duration) -> Duration {
+        let ttl = ttl.min(MAX_TTL);
+        if self.jitter == 0.0 {
+            return ttl;
+        }
+        let share = (random() >> 11) as f64 / (1_u64 << 53) as f64;
+        ttl.saturating_sub(ttl.mul_f64(self.jitter * share))
+    }
+}

@@ -1,0 +1,84 @@
+//! What a policy makes of a stored entry: whether it may answer a request now.
+
+use std::time::Duration;
+
+use http::HeaderMap;
+use tokio::time::Instant;
+
+use super::rules::{Mode, Rules};
+use crate::store::entry::Entry;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reuse {
+    Fresh,
+    /// Fresh, and close enough to its end to be refreshed.
+    Expiring,
+    /// Stale, and may be served while it is refreshed.
+    WhileRevalidating,
+    /// Stale, which the client says it accepts.
+    Tolerated,
+    /// The handler has to be asked.
+    Expired,
+    /// The client wants a newer one.
+    Declined,
+}
+
+/// How a handler call went wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Failure {
+    /// A 5xx, or no answer by the soft timeout.
+    Answer,
+    /// The service returned an error: for a proxy, the upstream can't be reached.
+    Service,
+}
+
+impl Rules {
+    pub(crate) fn reuse(&self, entry: &Entry, request: &HeaderMap, now: Instant) -> Reuse {
+        let (lifetime, elapsed) = (&entry.lifetime, entry.elapsed(now));
+        let left = lifetime.fresh.saturating_sub(elapsed);
+        let mut tolerated = false;
+        // RFC 9111 §5.2.1
+        if self.client_directives {
+            let client = self.client_directives(request);
+            let too_old =
+                client.max_age.is_some_and(|limit| lifetime.initial_age + elapsed >= limit);
+            if client.no_cache || too_old || client.min_fresh.is_some_and(|least| left < least) {
+                return Reuse::Declined;
+            }
+            tolerated = client
+                .max_stale
+                .is_some_and(|limit| elapsed < lifetime.fresh.saturating_add(limit))
+                && self.terms(&entry.content.headers).tolerates_stale();
+        }
+        if !left.is_zero() {
+            // At most half its life, or every hit would start a refresh.
+            if left <= self.refresh_ahead.min(lifetime.fresh / 2) {
+                Reuse::Expiring
+            } else {
+                Reuse::Fresh
+            }
+        } else if elapsed < lifetime.while_revalidating {
+            Reuse::WhileRevalidating
+        } else if tolerated {
+            Reuse::Tolerated
+        } else {
+            Reuse::Expired
+        }
+    }
+
+    /// Whether an entry may be served in place of a failure (RFC 5861 §4). A cache that can't
+    /// reach its origin may also serve one that says nothing against it (RFC 9111 §4.2.4).
+    pub(crate) fn covers(&self, failure: Failure, entry: &Entry, now: Instant) -> bool {
+        let unreachable = || {
+            let terms = self.terms(&entry.content.headers);
+            terms.tolerates_stale()
+                && terms.directives.stale_if_error.is_none()
+                && entry.lifetime.fresh > Duration::ZERO
+        };
+        entry.elapsed(now) < entry.lifetime.if_error.max(entry.lifetime.fresh)
+            || (failure == Failure::Service
+                && self.mode == Mode::FromHeaders
+                && entry.is_kept(now)
+                && unreachable())
+    }
+}

@@ -1,0 +1,178 @@
+//! A policy's settings, as the middleware reads them.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, PoisonError, RwLock};
+use std::time::Duration;
+
+use http::request::Parts;
+use http::{HeaderName, HeaderValue, StatusCode};
+
+use super::template::Template;
+use crate::TagHeader;
+use crate::engine::Coalescing;
+use crate::http::query::QueryFilter;
+use crate::store::key::{Key, KeyHasher};
+
+pub(crate) type KeyPart = Arc<dyn Fn(&Parts) -> Option<String> + Send + Sync>;
+
+const DEFAULT_MAX_WAIT: Duration = Duration::from_secs(10);
+/// A body of unknown length may never end, so its waiters give up sooner.
+const DEFAULT_STREAM_WAIT: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub(crate) struct Rules {
+    /// Stands for every setting that shapes an entry, and is part of each key. So a policy
+    /// never reads an entry that was made under other rules.
+    pub(crate) fingerprint: Key,
+    pub(crate) mode: Mode,
+    pub(crate) audience: Audience,
+    pub(crate) tags: Vec<Template>,
+    pub(crate) namespaces: Vec<Template>,
+
+    pub(crate) key_headers: Vec<HeaderName>,
+    pub(crate) key_cookies: Vec<String>,
+    pub(crate) key_parts: Vec<KeyPart>,
+    pub(crate) query: QueryFilter,
+    pub(crate) key_body: Option<BodyKey>,
+    pub(crate) max_request_body_size: usize,
+
+    pub(crate) status_ttls: Vec<(StatusCode, Duration)>,
+    pub(crate) jitter: f64,
+    pub(crate) stale_while_revalidate: Duration,
+    pub(crate) stale_if_error: Duration,
+    pub(crate) keep_stale: Duration,
+    pub(crate) soft_timeout: Option<Duration>,
+    pub(crate) refresh_ahead: Duration,
+
+    pub(crate) max_body_size: usize,
+    pub(crate) event_streams: bool,
+    pub(crate) omitted_headers: Vec<HeaderName>,
+    pub(crate) cache_control: Option<HeaderValue>,
+    pub(crate) tag_headers: Vec<TagHeader>,
+    pub(crate) client_directives: bool,
+
+    pub(crate) coalescing: Coalescing,
+    pub(crate) stream_wait: Duration,
+
+    /// The first setting that can't work, with its fix.
+    pub(crate) mistake: Option<String>,
+    pub(crate) learned: Learned,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Ttl(Duration),
+    FromHeaders,
+    Never,
+}
+
+#[derive(Clone)]
+pub(crate) enum Audience {
+    /// Requests without credentials.
+    Anonymous,
+    Public,
+    PerCredentials,
+    PerUser(KeyPart),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum BodyKey {
+    Bytes,
+    #[cfg(feature = "json")]
+    Json,
+}
+
+impl Rules {
+    pub(super) fn new(mode: Mode) -> Self {
+        Self {
+            fingerprint: KeyHasher::new("policy").finish(),
+            mode,
+            audience: Audience::Anonymous,
+            tags: Vec::new(),
+            namespaces: Vec::new(),
+            key_headers: Vec::new(),
+            key_cookies: Vec::new(),
+            key_parts: Vec::new(),
+            query: QueryFilter::default(),
+            key_body: None,
+            max_request_body_size: 1 << 20,
+            status_ttls: Vec::new(),
+            jitter: 0.0,
+            stale_while_revalidate: Duration::ZERO,
+            stale_if_error: Duration::ZERO,
+            keep_stale: Duration::from_secs(3600),
+            soft_timeout: None,
+            refresh_ahead: Duration::ZERO,
+            max_body_size: 4 << 20,
+            event_streams: false,
+            omitted_headers: Vec::new(),
+            cache_control: None,
+            tag_headers: Vec::new(),
+            client_directives: false,
+            coalescing: Coalescing { max_wait: DEFAULT_MAX_WAIT, fleet_lock: true },
+            stream_wait: DEFAULT_STREAM_WAIT,
+            mistake: None,
+            learned: Learned::default(),
+        }
+    }
+
+    pub(crate) fn is_per_user(&self) -> bool {
+        matches!(self.audience, Audience::PerCredentials | Audience::PerUser(_))
+    }
+}
+
+/// What a policy finds out while it runs. A changed copy of the policy starts afresh.
+#[derive(Default)]
+pub(crate) struct Learned {
+    pub(crate) complaint: Complaint,
+    has_inner_policies: AtomicBool,
+    /// By route pattern, where the policy has another further in. One policy may sit at several
+    /// depths of a route.
+    inner_policies: RwLock<HashMap<Box<str>, Vec<Place>>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Place {
+    pub(crate) depth: u8,
+    /// A route's POST handler has layers of its own.
+    pub(crate) post: bool,
+}
+
+impl Learned {
+    pub(crate) fn has_inner_policies(&self) -> bool {
+        self.has_inner_policies.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn has_inner_policy(&self, route: &str, place: Place) -> bool {
+        let routes = self.inner_policies.read().unwrap_or_else(PoisonError::into_inner);
+        routes.get(route).is_some_and(|places| places.contains(&place))
+    }
+
+    pub(crate) fn note_inner_policy(&self, route: &str, place: Place) {
+        let mut routes = self.inner_policies.write().unwrap_or_else(PoisonError::into_inner);
+        let places = routes.entry(route.into()).or_default();
+        if !places.contains(&place) {
+            places.push(place);
+        }
+        self.has_inner_policies.store(true, Ordering::Relaxed);
+    }
+}
+
+impl Clone for Learned {
+    fn clone(&self) -> Self {
+        Self::default()
+    }
+}
+
+/// Logs a layer's mistake once, however many requests meet it.
+#[derive(Debug, Default)]
+pub(crate) struct Complaint(AtomicBool);
+
+impl Complaint {
+    pub(crate) fn log(&self, layer: &str, mistake: &str) {
+        if !self.0.load(Ordering::Relaxed) && !self.0.swap(true, Ordering::Relaxed) {
+            tracing::error!("this {layer} does nothing: {mistake}");
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Why a response was not cached.
+
+use std::fmt;
+
+macro_rules! reasons {
+    ($($(#[$doc:meta])+ $variant:ident = $name:literal,)+) => {
+        /// Why a request bypassed the cache, or why its response was not stored.
+        ///
+        /// The same words appear as `detail` in `Cache-Status`, in logs and in
+        /// [`Stats`](crate::Stats).
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        #[non_exhaustive]
+        pub enum Reason {
+            $($(#[$doc])+ $variant,)+
+        }
+
+        impl Reason {
+            pub(crate) const ALL: &[Self] = &[$(Self::$variant),+];
+
+            /// The reason as `Cache-Status` spells it, such as `set-cookie`.
+            pub fn as_str(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)+
+                }
+            }
+        }
+    };
+}
+
+reasons! {
+    /// The policy is `never()`.
+    Never = "never",
+    /// The method is not GET or HEAD, nor POST under `key_body()`.
+    Method = "method",
+    /// The request has credentials, and the policy is neither `per_user()` nor `public()`.
+    Credentials = "credentials",
+    /// The policy is per user, and the request names no user.
+    NoUser = "no-user",
+    /// The request asks for a protocol upgrade.
+    Upgrade = "upgrade",
+    /// The request has `If-Match` or `If-Unmodified-Since`, which only the handler can judge.
+    Precondition = "precondition",
+    /// The request says `no-store` or `only-if-cached`, and the policy lets clients say so.
+    ClientDirective = "client-directive",
+    /// The request body is over the limit, too slow, or broken, so it can't be part of a key.
+    RequestBody = "request-body",
+    /// The policy can't work as written. The log says how to fix it.
+    Misconfigured = "misconfigured",
+    /// No `CacheLayer` is above the policy.
+    NoCacheLayer = "no-cache-layer",
+    /// A HEAD request missed, and its answer has no body to store.
+    Head = "head",
+    /// A range request went to the handler, and a part of a body is not stored.
+    Range = "range",
+    /// The policy doesn't store this status.
+    Status = "status",
+    /// The response sets a cookie.
+    SetCookie = "set-cookie",
+    /// The response says `no-store`, or the handler returned `NoStore`.
+    NoStore = "no-store",
+    /// The response says `no-cache`.
+    NoCache = "no-cache",
+    /// The response says `private`, and the policy is not per user.
+    Private = "private",
+    /// The response says `Vary: *`, or its `Vary` is malformed or too long.
+    Vary = "vary",
+    /// The TTL is zero, or under `from_headers()` the response gives no lifetime.
+    NoLifetime = "no-lifetime",
+    /// The response is a stream of server-sent events.
+    EventStream = "event-stream",
+    /// The response is larger than the policy or the store allows.
+    TooLarge = "too-large",
+    /// The entry would have more tags and namespace levels than the limit.
+    TooManyTags = "too-many-tags",
+    /// The body has trailers.
+    Trailers = "trailers",
+    /// The body failed, or its length was not the declared one.
+    BrokenBody = "broken-body",
+    /// The body was still streaming at its deadline.
+    SlowBody = "slow-body",
+    /// The inner service returned an error.
+    ServiceError = "service-error",
+    /// An invalidation covered the response while the handler ran, or the log can't rule one out.
+    Invalidated = "invalidated",
+    /// The store is down, slow or full.
+    StoreError = "store-error",
+    /// A policy further in decides for this route.
+    InnerPolicy = "inner-policy",
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}

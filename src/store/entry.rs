@@ -1,0 +1,86 @@
+//! Entries: what is cached, with its lifetime and its scopes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode};
+use tokio::time::Instant;
+
+use super::scope::Scope;
+
+/// The longest TTL or stale window. Longer ones are cut to this.
+pub(crate) const MAX_TTL: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// The names of the request fields that choose between a key's variants.
+pub(crate) type Vary = Arc<[String]>;
+
+/// What one key holds.
+#[derive(Clone)]
+pub(crate) enum Item {
+    Entry(Arc<Entry>),
+    /// The key has variants, each under a key of its own that these names lead to.
+    Directory(Vary),
+}
+
+pub(crate) struct Entry {
+    pub(crate) edition: Edition,
+    pub(crate) content: Content,
+    pub(crate) lifetime: Lifetime,
+    pub(crate) scopes: Arc<[Scope]>,
+    /// The length of the encoded entry, which `content` keeps alive.
+    pub(crate) size: usize,
+    /// When this process read or made the entry, and how long it had been stored by then. From
+    /// there on its age runs on the monotonic clock.
+    pub(super) loaded: (Instant, Duration),
+}
+
+/// What a front door stores. The engine never looks inside.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Content {
+    pub(crate) status: StatusCode,
+    pub(crate) headers: HeaderMap,
+    pub(crate) body: Bytes,
+    /// The `ETag` is ours, so the handler wouldn't know it.
+    pub(crate) made_etag: bool,
+}
+
+/// How long an entry is good for, counted from when it is stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Lifetime {
+    pub(crate) fresh: Duration,
+    /// Until when it may be served while a refresh runs.
+    pub(crate) while_revalidating: Duration,
+    /// Until when it may be served in place of an error.
+    pub(crate) if_error: Duration,
+    /// Until when it is kept at all.
+    pub(crate) keep: Duration,
+    /// The age it had on arrival from an upstream cache.
+    pub(crate) initial_age: Duration,
+}
+
+/// The first bytes of a record, which tell one fill of a key from the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Edition(pub(crate) [u8; 8]);
+
+impl Edition {
+    pub(crate) fn of(record: &[u8]) -> Option<Self> {
+        record.first_chunk().copied().map(Self)
+    }
+}
+
+impl Entry {
+    /// The time since it was stored.
+    pub(crate) fn elapsed(&self, now: Instant) -> Duration {
+        self.loaded.1 + now.saturating_duration_since(self.loaded.0)
+    }
+
+    /// Whether it is fresh, or may be served while a refresh runs.
+    pub(crate) fn is_servable(&self, now: Instant) -> bool {
+        self.elapsed(now) < self.lifetime.fresh.max(self.lifetime.while_revalidating)
+    }
+
+    pub(crate) fn is_kept(&self, now: Instant) -> bool {
+        self.elapsed(now) < self.lifetime.keep
+    }
+}

@@ -1,0 +1,51 @@
+//! What a shared store offers to near tiers: a log to follow and a list of members.
+
+use std::time::Duration;
+
+use super::scope::Scope;
+use super::token::Token;
+use super::{Position, Reply};
+
+/// The longest lease that an instance may take, and so the longest an invalidation waits.
+pub(crate) const MAX_LEASE: Duration = Duration::from_secs(60);
+
+pub(crate) trait Feed: Send + Sync {
+    /// In one atomic step: joins or renews membership, acknowledges `applied`, and reads the log
+    /// after it. `None` says that the member serves nothing, and acknowledges the whole log.
+    fn renew(&self, id: Token, lease: Duration, applied: Option<Position>) -> Reply<'_, Renewal>;
+
+    /// Returns when the log grows past `position`, or after about `limit`.
+    fn wait(&self, position: Position, limit: Duration) -> Reply<'_, ()>;
+
+    /// Drops the connection that `renew` and `wait` use.
+    fn disconnect(&self);
+
+    fn roster(&self) -> Reply<'_, Roster>;
+
+    /// Removes those of `members` that have not renewed since they were listed.
+    fn forget<'a>(&'a self, members: &'a [Member]) -> Reply<'a, ()>;
+
+    fn leave(&self, id: Token) -> Reply<'_, ()>;
+}
+
+pub(crate) struct Renewal {
+    /// The end of the log.
+    pub(crate) position: Position,
+    /// Everything invalidated since `applied`, or `None` if the log can't say.
+    pub(crate) scopes: Option<Vec<Scope>>,
+}
+
+/// The members at one moment.
+pub(crate) struct Roster {
+    pub(crate) position: Position,
+    pub(crate) members: Vec<Member>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Member {
+    pub(crate) id: Token,
+    pub(crate) lease: Duration,
+    pub(crate) applied: Position,
+    /// Differs after each renewal.
+    pub(crate) beat: Token,
+}

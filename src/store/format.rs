@@ -1,0 +1,188 @@
+//! The bytes of an entry. Anything damaged, misplaced or of another version decodes to `None`.
+//!
+//! ```text
+//! record    = version:u8 random:7 checksum:u32 length:number payload stamp*
+//! payload   = 0 entry | 1 directory
+//! entry     = stored_at fresh while_revalidating if_error keep initial_age   (numbers, in ms)
+//!             count scope:u64*  flags status  count (name:text value:text)*  body
+//! directory = count name:text*
+//! ```
+//!
+//! A number or count is LEB128, a text is a number and that many bytes, and fixed-width integers
+//! are big-endian. The checksum is a CRC-32 of the key and the payload. The store appends the
+//! stamps, one for each scope.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use bytes::{Buf, BufMut, Bytes};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use tokio::time::Instant;
+
+use super::entry::{Content, Edition, Entry, Item, Lifetime};
+use super::key::Key;
+use super::scope::{MAX_SCOPES, Scope};
+use super::token::Token;
+use crate::util::random;
+
+const VERSION: u8 = 1;
+const ENTRY: u8 = 0;
+const DIRECTORY: u8 = 1;
+const MADE_ETAG: u64 = 1;
+
+/// The most header lines in an entry.
+pub(crate) const MAX_HEADERS: usize = 1024;
+
+/// Encodes an entry, and returns it as well in a form that borrows from those bytes alone.
+pub(crate) fn encode_entry(
+    key: &Key,
+    content: &Content,
+    lifetime: &Lifetime,
+    scopes: &[Scope],
+) -> Option<(Bytes, Arc<Entry>)> {
+    let now = wall_clock();
+    let mut head = vec![ENTRY];
+    let Lifetime { fresh, while_revalidating, if_error, keep, initial_age } = *lifetime;
+    for time in [now, fresh, while_revalidating, if_error, keep, initial_age] {
+        put_number(&mut head, u64::try_from(time.as_nanos().div_ceil(1_000_000)).ok()?);
+    }
+    put_number(&mut head, scopes.len() as u64);
+    scopes.iter().for_each(|scope| head.put_u64(scope.0));
+    put_number(&mut head, if content.made_etag { MADE_ETAG } else { 0 });
+    put_number(&mut head, content.status.as_u16().into());
+    put_number(&mut head, content.headers.len() as u64);
+    for (name, value) in &content.headers {
+        put_text(&mut head, name.as_ref());
+        put_text(&mut head, value.as_ref());
+    }
+    let record = frame(key, &head, &content.body);
+    let payload = record.slice(record.len() - content.body.len() - head.len() + 1..);
+    let entry = read_entry(payload, &record, now)?;
+    Some((record, Arc::new(entry)))
+}
+
+pub(crate) fn encode_directory(key: &Key, names: &[String]) -> Bytes {
+    let mut payload = vec![DIRECTORY];
+    put_number(&mut payload, names.len() as u64);
+    names.iter().for_each(|name| put_text(&mut payload, name.as_bytes()));
+    frame(key, &payload, &[])
+}
+
+/// Decodes a record into its item and the stamps that it was made under.
+pub(crate) fn decode(key: &Key, record: &Bytes) -> Option<(Item, Vec<Token>)> {
+    let mut rest = record.clone();
+    if take(&mut rest, 8)?.first() != Some(&VERSION) {
+        return None;
+    }
+    let expected = rest.try_get_u32().ok()?;
+    let mut payload = text(&mut rest)?;
+    if checksum(key, &payload, &[]) != expected {
+        return None;
+    }
+    let stamps = Token::parse_all(&rest)?;
+    let item = match payload.try_get_u8().ok()? {
+        ENTRY => {
+            let entry = read_entry(payload, record, wall_clock())?;
+            (entry.scopes.len() == stamps.len()).then(|| Item::Entry(Arc::new(entry)))?
+        }
+        DIRECTORY => {
+            let names = 0..count(&mut payload, MAX_HEADERS)?;
+            let names = names.map(|_| String::from_utf8(text(&mut payload)?.to_vec()).ok());
+            Item::Directory(names.collect::<Option<_>>()?)
+        }
+        _ => return None,
+    };
+    Some((item, stamps))
+}
+
+fn read_entry(mut payload: Bytes, record: &Bytes, now: Duration) -> Option<Entry> {
+    let input = &mut payload;
+    let mut time = || number(input).map(Duration::from_millis);
+    let stored_at = time()?;
+    let lifetime = Lifetime {
+        fresh: time()?,
+        while_revalidating: time()?,
+        if_error: time()?,
+        keep: time()?,
+        initial_age: time()?,
+    };
+    let scopes = (0..count(input, MAX_SCOPES)?).map(|_| input.try_get_u64().ok().map(Scope));
+    let scopes = scopes.collect::<Option<_>>()?;
+    let flags = number(input).filter(|flags| flags & !MADE_ETAG == 0)?;
+    let status = StatusCode::from_u16(number(input)?.try_into().ok()?).ok()?;
+    let lines = count(input, MAX_HEADERS)?;
+    // Room for `Age` and `Cache-Status`, so that the copy made for a hit doesn't grow.
+    let mut headers = HeaderMap::try_with_capacity(lines + 2).ok()?;
+    for _ in 0..lines {
+        let name = HeaderName::from_bytes(&text(input)?).ok()?;
+        headers.try_append(name, HeaderValue::from_maybe_shared(text(input)?).ok()?).ok()?;
+    }
+    Some(Entry {
+        edition: Edition::of(record)?,
+        content: Content { status, headers, body: payload, made_etag: flags == MADE_ETAG },
+        lifetime,
+        scopes,
+        size: record.len(),
+        loaded: (Instant::now(), now.saturating_sub(stored_at)),
+    })
+}
+
+fn frame(key: &Key, head: &[u8], body: &[u8]) -> Bytes {
+    let length = head.len() + body.len();
+    let mut record = Vec::with_capacity(length + 16);
+    record.put_u8(VERSION);
+    record.put_uint(random() >> 8, 7);
+    record.put_u32(checksum(key, head, body));
+    put_number(&mut record, length as u64);
+    record.put_slice(head);
+    record.put_slice(body);
+    record.into()
+}
+
+fn checksum(key: &Key, head: &[u8], body: &[u8]) -> u32 {
+    let mut crc = crc32fast::Hasher::new();
+    [key.as_bytes(), head, body].into_iter().for_each(|part| crc.update(part));
+    crc.finalize()
+}
+
+fn wall_clock() -> Duration {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+}
+
+fn put_number(output: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        output.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    output.push(number as u8);
+}
+
+fn put_text(output: &mut Vec<u8>, text: &[u8]) {
+    put_number(output, text.len() as u64);
+    output.put_slice(text);
+}
+
+fn number(input: &mut Bytes) -> Option<u64> {
+    let mut number = 0;
+    for shift in (0..63).step_by(7) {
+        let byte = input.try_get_u8().ok()?;
+        number |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return Some(number);
+        }
+    }
+    None
+}
+
+fn count(input: &mut Bytes, limit: usize) -> Option<usize> {
+    usize::try_from(number(input)?).ok().filter(|&count| count <= limit)
+}
+
+fn text(input: &mut Bytes) -> Option<Bytes> {
+    let length = count(input, usize::MAX)?;
+    take(input, length)
+}
+
+fn take(input: &mut Bytes, length: usize) -> Option<Bytes> {
+    (length <= input.len()).then(|| input.split_to(length))
+}

@@ -1,0 +1,147 @@
+//! Stamps and the log, in one process.
+//!
+//! An entry holds its stamps by reference, so a hit checks a flag for each and looks nothing up.
+//! A stamp lives exactly as long as something depends on it.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, Weak};
+
+use crate::store::scope::Scope;
+use crate::util::lock;
+
+/// A stamp's destructor locks the table, so no stamp may be dropped under that lock.
+pub(super) struct Stamps(Arc<Mutex<Table>>);
+
+struct Table {
+    current: HashMap<Scope, Weak<Stamp>>,
+    /// The latest invalidated scopes, oldest first.
+    log: VecDeque<Scope>,
+    log_length: usize,
+    /// How many scopes were ever logged.
+    position: u64,
+}
+
+pub(super) struct Stamp {
+    scope: Scope,
+    holds: AtomicBool,
+    table: Weak<Mutex<Table>>,
+}
+
+/// The stamps and the log position from before some work began.
+pub(crate) struct Watch {
+    stamps: Vec<Arc<Stamp>>,
+    position: u64,
+}
+
+impl Stamps {
+    pub(super) fn new(log_length: usize) -> Self {
+        let table =
+            Table { current: HashMap::new(), log: VecDeque::new(), log_length, position: 0 };
+        Self(Arc::new(Mutex::new(table)))
+    }
+
+    pub(super) fn watch(&self, scopes: &[Scope]) -> Watch {
+        let mut table = lock(&self.0);
+        let stamps = scopes.iter().map(|&scope| self.take(&mut table, scope)).collect();
+        Watch { stamps, position: table.position }
+    }
+
+    /// The stamps of `scopes`, if none of them was invalidated since `watch` began.
+    pub(super) fn confirm(&self, watch: &Watch, scopes: &[Scope]) -> Option<Vec<Arc<Stamp>>> {
+        let declared = scopes.get(watch.stamps.len()..)?;
+        let mut table = lock(&self.0);
+        if !watch.stamps.iter().all(|stamp| stamp.holds())
+            || table.may_name(declared, watch.position)
+        {
+            return None;
+        }
+        let declared = declared.iter().map(|&scope| self.take(&mut table, scope));
+        Some(watch.stamps.iter().cloned().chain(declared).collect())
+    }
+
+    pub(super) fn invalidate(&self, scopes: &[Scope]) {
+        let mut ended = Vec::new();
+        let mut table = lock(&self.0);
+        for scope in scopes {
+            if table.log.len() == table.log_length {
+                table.log.pop_front();
+            }
+            table.log.push_back(*scope);
+            table.position += 1;
+            if let Some(stamp) = table.current.remove(scope).and_then(|stamp| stamp.upgrade()) {
+                stamp.holds.store(false, Ordering::SeqCst);
+                ended.push(stamp);
+            }
+        }
+        drop(table);
+    }
+
+    fn take(&self, table: &mut Table, scope: Scope) -> Arc<Stamp> {
+        let slot = table.current.entry(scope).or_default();
+        slot.upgrade().unwrap_or_else(|| {
+            let table = Arc::downgrade(&self.0);
+            let stamp = Arc::new(Stamp { scope, holds: AtomicBool::new(true), table });
+            *slot = Arc::downgrade(&stamp);
+            stamp
+        })
+    }
+}
+
+impl Table {
+    /// Whether the log names one of `scopes` after `position`, or no longer reaches back to it.
+    fn may_name(&self, scopes: &[Scope], position: u64) -> bool {
+        let since = self.position - position;
+        if scopes.is_empty() || since == 0 {
+            return false;
+        }
+        let scopes: HashSet<&Scope> = scopes.iter().collect();
+        since > self.log.len() as u64
+            || self.log.iter().rev().take(since as usize).any(|scope| scopes.contains(scope))
+    }
+}
+
+impl Stamp {
+    pub(super) fn holds(&self) -> bool {
+        self.holds.load(Ordering::SeqCst)
+    }
+}
+
+impl Drop for Stamp {
+    fn drop(&mut self) {
+        let Some(table) = self.table.upgrade() else { return };
+        let mut table = lock(&table);
+        // The scope may have a newer stamp by now.
+        if table.current.get(&self.scope).is_some_and(|stamp| stamp.strong_count() == 0) {
+            table.current.remove(&self.scope);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stamp_goes_when_nothing_depends_on_it() {
+        let stamps = Stamps::new(4);
+        let old = stamps.watch(&[Scope(1), Scope(2)]);
+        stamps.invalidate(&[Scope(1)]);
+        let new = stamps.watch(&[Scope(1)]);
+        drop(old);
+        assert_eq!(lock(&stamps.0).current.keys().collect::<Vec<_>>(), [&Scope(1)]);
+        drop(new);
+        assert!(lock(&stamps.0).current.is_empty());
+    }
+
+    #[test]
+    fn an_overrun_log_refuses_declared_scopes_only() {
+        let stamps = Stamps::new(4);
+        let watch = stamps.watch(&[Scope(1)]);
+        stamps.invalidate(&[Scope(9); 4]);
+        assert!(stamps.confirm(&watch, &[Scope(1), Scope(2)]).is_some());
+        stamps.invalidate(&[Scope(9)]);
+        assert!(stamps.confirm(&watch, &[Scope(1), Scope(2)]).is_none());
+        assert!(stamps.confirm(&watch, &[Scope(1)]).is_some());
+    }
+}

@@ -1,0 +1,155 @@
+//! Where entries live: in this process ([`memory`]) or in a store that a fleet shares.
+//!
+//! A shared store is a set of [`Partition`]s. Each is whole in itself, with its own entries,
+//! stamps, locks and log, so a hit or a fill touches one of them and an invalidation all.
+
+#![cfg_attr(
+    not(feature = "redis"),
+    allow(dead_code, reason = "only shared stores use the protocol")
+)]
+
+pub(crate) mod entry;
+pub(crate) mod feed;
+pub(crate) mod format;
+pub(crate) mod key;
+pub(crate) mod memory;
+#[cfg(feature = "redis")]
+pub(crate) mod redis;
+pub(crate) mod scope;
+pub(crate) mod token;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use self::entry::Edition;
+use self::feed::{Feed, Roster};
+use self::key::Key;
+use self::scope::Scope;
+use self::token::Token;
+use crate::Error;
+use crate::util::BoxFuture;
+
+/// How long the stamps that a fill takes are kept for it. A slower fill is not stored.
+pub(crate) const FILL_WINDOW: Duration = Duration::from_secs(600);
+/// How long a lock outlives the last sign of its owner.
+pub(crate) const LOCK_TTL: Duration = Duration::from_secs(3);
+/// How long a key is remembered as unshareable.
+pub(crate) const PASS_TTL: Duration = Duration::from_secs(5);
+/// The most scopes in one record of the log.
+pub(crate) const RECORD_SCOPES: usize = 256;
+
+pub(crate) type Reply<'a, T> = BoxFuture<'a, Result<T, Error>>;
+
+/// A store that several instances share.
+pub(crate) struct SharedStore {
+    pub(crate) partitions: Vec<Arc<dyn Partition>>,
+    /// The index of the partition that holds a key and all its variants.
+    pub(crate) locate: Box<dyn Fn(&Key) -> usize + Send + Sync>,
+    /// The log of partition 0 as near tiers follow it, if the store has room for them.
+    pub(crate) feed: Option<Arc<dyn Feed>>,
+}
+
+/// One part of a shared store. The engine puts a deadline on every call.
+pub(crate) trait Partition: Send + Sync {
+    /// Replaces the connection with a new one.
+    fn reconnect(&self) -> Reply<'_, ()>;
+
+    /// Reads records and stamps in one round trip.
+    fn read<'a>(&'a self, keys: &'a [Key], scopes: &'a [Scope]) -> Reply<'a, Read>;
+
+    /// Starts a fill: takes the lock, the stamps and the log position.
+    fn begin<'a>(&'a self, begin: Begin<'a>) -> Reply<'a, Began>;
+
+    /// Ends a fill and frees its lock. Stores the entry and returns `true` only if the ticket's
+    /// stamps still hold and the log names none of the declared scopes since the ticket.
+    fn commit<'a>(&'a self, commit: Commit<'a>) -> Reply<'a, bool>;
+
+    /// The owner of a key's lock.
+    fn lock_owner<'a>(&'a self, key: &'a Key) -> Reply<'a, Option<Token>>;
+
+    /// Changes a lock if `owner` holds it.
+    fn update_lock<'a>(&'a self, key: &'a Key, owner: Token, update: LockUpdate) -> Reply<'a, ()>;
+
+    /// Removes an entry if it is still this edition.
+    fn discard<'a>(&'a self, key: &'a Key, edition: Edition) -> Reply<'a, ()>;
+
+    /// Logs at most [`RECORD_SCOPES`] scopes and deletes their stamps. A store with a feed
+    /// returns its members as of that record.
+    fn invalidate<'a>(&'a self, scopes: &'a [Scope]) -> Reply<'a, Option<Roster>>;
+}
+
+/// The answer to [`Partition::read`], in the order asked.
+pub(crate) struct Read {
+    /// Each is an encoded entry followed by the stamps it was made under.
+    pub(crate) records: Vec<Option<Bytes>>,
+    pub(crate) stamps: Vec<Option<Token>>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Begin<'a> {
+    pub(crate) key: &'a Key,
+    pub(crate) scopes: &'a [Scope],
+    /// With `None`, the fill starts whatever the key holds and whoever has its lock.
+    pub(crate) claim: Option<Claim>,
+}
+
+/// The conditions under which a coalesced fill starts.
+#[derive(Clone, Copy)]
+pub(crate) struct Claim {
+    /// What the look-up found. Any other record at the key means [`Began::Changed`].
+    pub(crate) seen: Option<Edition>,
+    /// Who takes the lock, if the policy wants one.
+    pub(crate) owner: Option<Token>,
+    /// An owner that has had long enough, and loses the lock.
+    pub(crate) overdue: Option<Token>,
+}
+
+pub(crate) enum Began {
+    /// The fill may start, and holds the lock if it asked for it.
+    Granted(Ticket),
+    /// The fill may start without the lock: the key was just found unshareable.
+    Passed(Ticket),
+    /// Another instance is filling.
+    Locked(Token),
+    /// Something was stored since the look-up.
+    Changed,
+}
+
+/// What a fill took before its handler began.
+pub(crate) struct Ticket {
+    pub(crate) stamps: Vec<Token>,
+    pub(crate) position: Position,
+}
+
+/// A place in a log. The epoch tells a log from one that was lost and made again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Position {
+    pub(crate) epoch: Token,
+    pub(crate) sequence: u64,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Commit<'a> {
+    pub(crate) key: &'a Key,
+    pub(crate) encoded: &'a [u8],
+    pub(crate) keep: Duration,
+    /// The entry's scopes: first those of the ticket, then those the handler declared.
+    pub(crate) scopes: &'a [Scope],
+    pub(crate) ticket: &'a Ticket,
+    /// The directory that leads to this entry, if it is a variant.
+    pub(crate) directory: Option<(&'a Key, &'a [u8])>,
+    /// The key that the fill began under, and the owner of its lock if it holds that.
+    pub(crate) lock: (&'a Key, Option<Token>),
+    /// Waiters may have this entry, which ends a [`LockUpdate::Pass`].
+    pub(crate) shareable: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum LockUpdate {
+    Renew,
+    Release,
+    /// Release, and tell other instances not to queue for [`PASS_TTL`].
+    Pass,
+}

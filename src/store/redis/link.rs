@@ -1,0 +1,188 @@
+//! A partition's connection: opened on demand, greeted, and replaced when it breaks or the
+//! partition moves.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use redis::{Cmd, ErrorKind, FromRedisValue, RedisResult, ServerErrorKind as Server};
+
+use super::RedisOptions;
+use super::errors::classify;
+use super::names::Names;
+use super::nodes::{Address, Node, Nodes};
+use super::scripts::{self, Script};
+use crate::Error;
+use crate::store::scope::Scope;
+use crate::store::token::Token;
+use crate::util::lock;
+
+/// While a slot migrates, a command whose keys are on both nodes can only be tried again.
+const MIGRATION_PAUSE: Duration = Duration::from_millis(5);
+const MAX_REDIRECTIONS: usize = 4;
+
+/// Commands that block get a connection apart from the requests'.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Lane {
+    Main,
+    /// Following the log.
+    Feed,
+    /// Invalidations that wait for replicas.
+    Confirmed,
+    /// Asking sentinels and seeds.
+    Guide,
+}
+
+pub(super) struct Link {
+    pub(super) names: Names,
+    nodes: Arc<Nodes>,
+    lane: Lane,
+    options: RedisOptions,
+    node: Mutex<Option<Arc<Node>>>,
+    connecting: tokio::sync::Mutex<()>,
+    connected_before: AtomicBool,
+}
+
+impl Link {
+    pub(super) fn new(nodes: Arc<Nodes>, names: Names, lane: Lane, options: RedisOptions) -> Self {
+        Self {
+            names,
+            nodes,
+            lane,
+            options,
+            node: Mutex::default(),
+            connecting: tokio::sync::Mutex::default(),
+            connected_before: AtomicBool::new(false),
+        }
+    }
+
+    pub(super) fn disconnect(&self) {
+        if let Some(node) = lock(&self.node).take() {
+            node.retire();
+        }
+    }
+
+    pub(super) async fn command<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Error> {
+        self.run(|node| async move { command.query_async(&mut node.connection.clone()).await })
+            .await
+    }
+
+    /// Runs a script that starts with the prelude, with the keys and arguments after the prelude's.
+    pub(super) async fn logged_script<T: FromRedisValue>(
+        &self,
+        script: &Script,
+        keys: &[String],
+        arguments: impl Fn(&mut Cmd) + Copy,
+    ) -> Result<T, Error> {
+        self.run(|node| async move { self.call_logged(&node, script, keys, arguments).await }).await
+    }
+
+    /// Runs a script on one key.
+    pub(super) async fn script(
+        &self,
+        script: &Script,
+        key: &str,
+        arguments: impl Fn(&mut Cmd) + Copy,
+    ) -> Result<(), Error> {
+        let arguments = |command: &mut Cmd| arguments(command.arg(1).arg(key));
+        self.run(|node| async move { script.call(&mut node.connection.clone(), arguments).await })
+            .await
+    }
+
+    pub(super) async fn call_logged<T: FromRedisValue>(
+        &self,
+        node: &Node,
+        script: &Script,
+        keys: &[String],
+        arguments: impl Fn(&mut Cmd),
+    ) -> RedisResult<T> {
+        let arguments = |command: &mut Cmd| {
+            command.arg(keys.len() + 2).arg(&self.names.head).arg(&self.names.log).arg(keys);
+            // A new token each time: one sent twice could bring a deleted stamp back.
+            arguments(command.arg(Token::random().as_bytes()).arg(&node.run_id));
+        };
+        script.call(&mut node.connection.clone(), arguments).await
+    }
+
+    /// Runs `attempt` on the partition's node, again if the connection was found broken or the
+    /// partition has moved. The caller's deadline bounds the wait for a migrating slot.
+    pub(super) async fn run<T, F>(&self, attempt: impl Fn(Arc<Node>) -> F) -> Result<T, Error>
+    where
+        F: Future<Output = RedisResult<T>>,
+    {
+        let mut moved: Option<Address> = None;
+        let mut redirections = 0;
+        // A near tier has to learn that its connection was lost.
+        let mut may_reconnect = self.lane != Lane::Feed;
+        loop {
+            let (result, node) = match self.node(moved.clone()).await {
+                Ok(node) => (attempt(Arc::clone(&node)).await, Some(node)),
+                Err(error) => (Err(error), None),
+            };
+            let error = match result {
+                Ok(value) => return Ok(value),
+                Err(error) => error,
+            };
+            match error.kind() {
+                ErrorKind::Server(Server::Ask | Server::TryAgain) => {
+                    tokio::time::sleep(MIGRATION_PAUSE).await
+                }
+                ErrorKind::Server(Server::Moved) if redirections < MAX_REDIRECTIONS => {
+                    redirections += 1;
+                    moved = error.redirect_node().and_then(|(address, _)| parse_address(address));
+                    // Other partitions may still live on that node, so it is not retired.
+                    lock(&self.node)
+                        .take_if(|held| node.as_ref().is_some_and(|node| Arc::ptr_eq(held, node)));
+                }
+                ErrorKind::Io | ErrorKind::Parse | ErrorKind::Server(Server::ReadOnly) => {
+                    node.as_deref().inspect(|node| node.retire());
+                    if node.is_none() || !std::mem::take(&mut may_reconnect) {
+                        return Err(classify(error));
+                    }
+                }
+                _ => return Err(classify(error)),
+            }
+        }
+    }
+
+    async fn node(&self, moved: Option<Address>) -> RedisResult<Arc<Node>> {
+        let current = || lock(&self.node).clone().filter(|node| self.nodes.is_current(node));
+        if let Some(node) = current() {
+            return Ok(node);
+        }
+        let _connecting = self.connecting.lock().await;
+        if let Some(node) = current() {
+            return Ok(node);
+        }
+        let node = self.nodes.serving(self.names.slot, moved, self.lane).await?;
+        self.greet(&node).await.inspect_err(|error| {
+            if error.is_io_error() {
+                node.retire();
+            }
+        })?;
+        *lock(&self.node) = Some(Arc::clone(&node));
+        Ok(node)
+    }
+
+    async fn greet(&self, node: &Node) -> RedisResult<()> {
+        let main = self.lane == Lane::Main;
+        let again = main && self.connected_before.load(Ordering::Relaxed);
+        let keep = self.options.keep_after_restart;
+        let arguments = |command: &mut Cmd| _ = command.arg(u8::from(keep)).arg(u8::from(again));
+        self.call_logged::<()>(node, &scripts::GREET, &self.names.stamps(&[Scope::ALL]), arguments)
+            .await?;
+        self.connected_before.store(true, Ordering::Relaxed);
+        if main && !again && !keep && node.run_id.is_empty() && self.names.is_first() {
+            tracing::warn!(
+                "Redis won't tell its run id, so a restart can't be told from a lost connection, and each \
+                 reconnection clears the cache; allow INFO, or use `keep_after_restart`"
+            );
+        }
+        Ok(())
+    }
+}
+
+fn parse_address(address: &str) -> Option<Address> {
+    let (host, port) = address.rsplit_once(':')?;
+    Some((host.trim_matches(['[', ']']).to_owned(), port.parse().ok()?))
+}

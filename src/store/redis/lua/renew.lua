@@ -1,0 +1,13 @@
+-- Renews a near tier's membership and reads the log for it.
+--
+-- ARGV[3]  the member's id     ARGV[4]  its lease, in ms
+-- ARGV[5], ARGV[6]  the epoch and sequence that it has applied, or nothing if it serves nothing
+redis.call('PEXPIRE', head, math.max(DAY, redis.call('PTTL', head)))
+local epoch, sequence = position()
+local applied_epoch, applied = ARGV[5], ARGV[6]
+local scopes = applied_epoch == epoch and logged(tonumber(applied), sequence, 10000)
+if applied_epoch == '' then
+  applied_epoch, applied = epoch, sequence
+end
+redis.call('HSET', head, 'm:' .. ARGV[3], table.concat({ARGV[4], applied_epoch, applied, token}, ' '))
+return {epoch, sequence, scopes or false}

@@ -1,0 +1,298 @@
+//! Finds the node that serves a partition, and shares connections to it.
+//!
+//! The `redis` crate's Cluster and managed connections reconnect and resend unseen. Validity is
+//! tied to the server process behind a connection, and a stamp's token may be sent only once, so
+//! the cache routes plain connections itself.
+
+use std::collections::HashMap;
+use std::io::ErrorKind as Io;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
+
+use redis::aio::MultiplexedConnection;
+use redis::{
+    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, ErrorKind, RedisError,
+    RedisResult, Value,
+};
+use tokio::time::{sleep, timeout};
+
+use super::errors::{hide_password, io_error};
+use super::link::Lane;
+use super::scripts;
+use super::servers::{RedisServers, Topology};
+use crate::util::lock;
+
+/// How long one sentinel or seed has to answer before the next is asked.
+const GUIDE_TIMEOUT: Duration = Duration::from_millis(500);
+/// How often the sentinels are asked whether the primary has changed.
+const SENTINEL_INTERVAL: Duration = Duration::from_millis(100);
+const MAX_KNOWN_NODES: usize = 64;
+
+pub(super) type Address = (String, u16);
+type Shared = Arc<tokio::sync::Mutex<Weak<Node>>>;
+
+/// A connection to one server process. It never reconnects.
+pub(super) struct Node {
+    pub(super) connection: MultiplexedConnection,
+    /// Empty if the server won't say.
+    pub(super) run_id: String,
+    retired: AtomicBool,
+    /// The failover that was the latest when this was opened.
+    era: usize,
+}
+
+impl Node {
+    /// Makes every user of this connection open a new one.
+    pub(super) fn retire(&self) {
+        self.retired.store(true, Ordering::Relaxed);
+    }
+}
+
+pub(super) struct Nodes {
+    topology: Topology,
+    open: Mutex<HashMap<(String, Lane), Shared>>,
+    /// The sentinel or seed to ask first.
+    guide: AtomicUsize,
+    /// Keeps the connection to it open.
+    guide_node: Mutex<Option<Arc<Node>>>,
+    /// A Cluster's primaries, which serve as seeds too; or the primary that a sentinel last named.
+    known: Mutex<Vec<Address>>,
+    /// How many Sentinel failovers have been seen.
+    era: AtomicUsize,
+}
+
+impl Nodes {
+    pub(super) fn new(servers: RedisServers) -> Arc<Self> {
+        #[cfg(feature = "redis-tls")]
+        if servers.uses_tls() && rustls::crypto::CryptoProvider::get_default().is_none() {
+            // The `redis` crate can only use the process's default. Losing a race to set it is fine.
+            #[allow(
+                deprecated,
+                reason = "ring builds anywhere; an app can install another provider first"
+            )]
+            let _ = rustls::crypto::ring::default_provider().install_default();
+        }
+        let nodes = Arc::new(Self {
+            topology: servers.0,
+            open: Mutex::default(),
+            guide: AtomicUsize::new(0),
+            guide_node: Mutex::default(),
+            known: Mutex::default(),
+            era: AtomicUsize::new(0),
+        });
+        if matches!(nodes.topology, Topology::Sentinel { .. }) {
+            tokio::spawn(Self::follow_failovers(Arc::downgrade(&nodes)));
+        }
+        nodes
+    }
+
+    pub(super) fn is_current(&self, node: &Node) -> bool {
+        !node.retired.load(Ordering::Relaxed) && node.era == self.era.load(Ordering::Relaxed)
+    }
+
+    /// A connection to the node that serves `slot`, or to the one that a redirection named.
+    pub(super) async fn serving(
+        &self,
+        slot: u16,
+        moved: Option<Address>,
+        lane: Lane,
+    ) -> RedisResult<Arc<Node>> {
+        let server = match (&self.topology, moved) {
+            (Topology::Single(_), Some(_)) => {
+                let fix = "the server is part of a Cluster: use `redis+cluster://`";
+                return Err((ErrorKind::InvalidClientConfig, fix).into());
+            }
+            (Topology::Single(client), None) => client.get_connection_info().clone(),
+            (Topology::Cluster { seeds }, moved) => {
+                let first = seeds.first().ok_or_else(no_guides)?;
+                let address = match moved.filter(|(host, _)| !host.is_empty()) {
+                    Some(address) => address,
+                    None => self.ask_cluster(seeds, first, slot).await?,
+                };
+                at(first, address)
+            }
+            (Topology::Sentinel { sentinels, service, primary }, _) => {
+                at(primary, self.ask_sentinels(sentinels, service).await?)
+            }
+        };
+        self.connect(server, lane).await
+    }
+
+    async fn connect(&self, server: ConnectionInfo, lane: Lane) -> RedisResult<Arc<Node>> {
+        let shared = {
+            let mut open = lock(&self.open);
+            open.retain(|_, node| {
+                Arc::strong_count(node) > 1
+                    || node.try_lock().is_ok_and(|node| node.strong_count() > 0)
+            });
+            Arc::clone(open.entry((server.addr().to_string(), lane)).or_default())
+        };
+        let mut shared = shared.lock().await;
+        if let Some(node) = shared.upgrade().filter(|node| self.is_current(node)) {
+            return Ok(node);
+        }
+        let era = self.era.load(Ordering::Relaxed);
+        let mut connection = dial(server).await?;
+        let run_id =
+            if lane == Lane::Guide { String::new() } else { introduce(&mut connection).await? };
+        let node = Arc::new(Node { connection, run_id, retired: AtomicBool::new(false), era });
+        *shared = Arc::downgrade(&node);
+        Ok(node)
+    }
+
+    /// Puts a question to one guide after another until one answers it.
+    async fn ask<T>(
+        &self,
+        guides: &[ConnectionInfo],
+        question: &redis::Cmd,
+        read: impl Fn(Value, &ConnectionAddr) -> RedisResult<T>,
+    ) -> RedisResult<T> {
+        let first = self.guide.load(Ordering::Relaxed);
+        let mut failure = no_guides();
+        for index in (first..first + guides.len()).map(|index| index % guides.len()) {
+            // Set beforehand, since the caller's deadline may end the wait for this one.
+            self.guide.store(index + 1, Ordering::Relaxed);
+            let mut asked = None;
+            let answer = timeout(GUIDE_TIMEOUT, async {
+                let node = asked.insert(self.connect(guides[index].clone(), Lane::Guide).await?);
+                read(
+                    question.query_async(&mut node.connection.clone()).await?,
+                    guides[index].addr(),
+                )
+            });
+            match answer.await.unwrap_or_else(|_| Err(io_error(Io::TimedOut, "no answer in time")))
+            {
+                Ok(answer) => {
+                    self.guide.store(index, Ordering::Relaxed);
+                    *lock(&self.guide_node) = asked;
+                    return Ok(answer);
+                }
+                Err(error) => failure = error,
+            }
+            asked.inspect(|node| node.retire());
+        }
+        Err(failure)
+    }
+
+    async fn ask_cluster(
+        &self,
+        seeds: &[Client],
+        first: &Client,
+        slot: u16,
+    ) -> RedisResult<Address> {
+        let mut guides = settings(seeds);
+        guides.extend(lock(&self.known).iter().map(|address| at(first, address.clone())));
+        self.ask(&guides, redis::cmd("CLUSTER").arg("SLOTS"), |answer, guide| {
+            let ranges: Vec<Vec<Value>> = redis::from_redis_value(answer)?;
+            let ranges: Vec<_> =
+                ranges.iter().filter_map(|range| slot_range(range, guide)).collect();
+            let mut primaries: Vec<Address> =
+                ranges.iter().map(|(_, address)| address.clone()).collect();
+            primaries.sort();
+            primaries.dedup();
+            primaries.truncate(MAX_KNOWN_NODES);
+            *lock(&self.known) = primaries;
+            let serving = ranges.into_iter().find(|(slots, _)| slots.contains(&i64::from(slot)));
+            let (_, address) = serving
+                .ok_or_else(|| io_error(Io::Other, format!("no node serves slot {slot}")))?;
+            Ok(address)
+        })
+        .await
+    }
+
+    async fn ask_sentinels(&self, sentinels: &[Client], service: &str) -> RedisResult<Address> {
+        let mut question = redis::cmd("SENTINEL");
+        question.arg("GET-MASTER-ADDR-BY-NAME").arg(service);
+        let primary: Address = self
+            .ask(&settings(sentinels), &question, |answer, _| {
+                let unknown =
+                    (ErrorKind::InvalidClientConfig, "the sentinel doesn't know this service name");
+                redis::from_redis_value::<Option<Address>>(answer)?.ok_or(unknown.into())
+            })
+            .await?;
+        let mut known = lock(&self.known);
+        if known.first().is_some_and(|known| *known != primary) {
+            tracing::info!(
+                host = primary.0,
+                port = primary.1,
+                "Sentinel names a new Redis primary"
+            );
+            self.era.fetch_add(1, Ordering::Relaxed);
+        }
+        *known = vec![primary.clone()];
+        Ok(primary)
+    }
+
+    /// A replaced primary goes on answering for some seconds, so no error would tell of it.
+    async fn follow_failovers(nodes: Weak<Self>) {
+        loop {
+            sleep(SENTINEL_INTERVAL).await;
+            let Some(nodes) = nodes.upgrade() else { return };
+            if let Topology::Sentinel { sentinels, service, .. } = &nodes.topology {
+                // Without sentinels the primary stays as it is.
+                let _ = nodes.ask_sentinels(sentinels, service).await;
+            }
+        }
+    }
+}
+
+async fn dial(server: ConnectionInfo) -> RedisResult<MultiplexedConnection> {
+    let password = server.redis_settings().password().map(str::to_owned);
+    let tcp = server.tcp_settings().clone().set_nodelay(true);
+    // The deadlines are the engine's.
+    let config =
+        AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
+    let client = Client::open(server.set_tcp_settings(tcp))?;
+    let connection = client.get_multiplexed_async_connection_with_config(&config).await;
+    connection.map_err(|error| hide_password(error, password.as_deref()))
+}
+
+/// Loads the scripts and returns the server's run id. It may refuse either.
+async fn introduce(connection: &mut MultiplexedConnection) -> RedisResult<String> {
+    let mut pipeline = redis::pipe();
+    scripts::load_all(pipeline.ignore_errors().cmd("INFO").arg("server"));
+    let answers: Vec<RedisResult<String>> = pipeline.query_async(connection).await?;
+    match answers.into_iter().next() {
+        Some(Ok(info)) => {
+            Ok(info.lines().find_map(|line| line.strip_prefix("run_id:")).unwrap_or("").to_owned())
+        }
+        Some(Err(error)) if !matches!(error.code(), Some("NOPERM" | "ERR")) => Err(error),
+        _ => Ok(String::new()),
+    }
+}
+
+/// One row of `CLUSTER SLOTS`: the slots and their primary. No host means the one that was asked.
+fn slot_range(
+    row: &[Value],
+    guide: &ConnectionAddr,
+) -> Option<(std::ops::RangeInclusive<i64>, Address)> {
+    let [Value::Int(first), Value::Int(last), Value::Array(primary), ..] = row else { return None };
+    let [host, Value::Int(port), ..] = &primary[..] else { return None };
+    let host = match (host, guide) {
+        (Value::BulkString(host), _) if !host.is_empty() => String::from_utf8(host.clone()).ok()?,
+        (_, ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. }) => host.clone(),
+        _ => return None,
+    };
+    Some((*first..=*last, (host, u16::try_from(*port).ok()?)))
+}
+
+/// The settings of `client` for another address.
+fn at(client: &Client, (host, port): Address) -> ConnectionInfo {
+    let server = client.get_connection_info().clone();
+    let address = match server.addr().clone() {
+        ConnectionAddr::TcpTls { insecure, tls_params, .. } => {
+            ConnectionAddr::TcpTls { host, port, insecure, tls_params }
+        }
+        _ => ConnectionAddr::Tcp(host, port),
+    };
+    server.set_addr(address)
+}
+
+fn settings(clients: &[Client]) -> Vec<ConnectionInfo> {
+    clients.iter().map(|client| client.get_connection_info().clone()).collect()
+}
+
+fn no_guides() -> RedisError {
+    (ErrorKind::InvalidClientConfig, "no seed or sentinel was given").into()
+}

@@ -1,0 +1,228 @@
+//! The protocol's steps as Redis commands.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use redis::{Cmd, Value};
+
+use super::errors::malformed;
+use super::feed::{Head, parse_roster};
+use super::link::Link;
+use super::names::record;
+use super::scripts::{BEGIN, COMMIT, INVALIDATE, REPLACE};
+use crate::store::entry::Edition;
+use crate::store::feed::Roster;
+use crate::store::key::Key;
+use crate::store::scope::Scope;
+use crate::store::token::Token;
+use crate::store::{
+    Began, Begin, Commit, FILL_WINDOW, LOCK_TTL, LockUpdate, PASS_TTL, Partition, Position, Read,
+    Reply, Ticket,
+};
+use crate::{Error, ErrorKind};
+
+pub(super) struct RedisPartition {
+    pub(super) link: Link,
+    /// Set if invalidations wait for replicas: `WAIT` holds up its whole connection.
+    confirmed: Option<Link>,
+    replicas: u32,
+    replica_timeout: Duration,
+}
+
+impl RedisPartition {
+    pub(super) fn new(
+        link: Link,
+        confirmed: Option<Link>,
+        replicas: u32,
+        replica_timeout: Duration,
+    ) -> Self {
+        Self { link, confirmed, replicas, replica_timeout }
+    }
+
+    async fn get(&self, names: &[String]) -> Result<Vec<Option<Vec<u8>>>, Error> {
+        let values: Vec<Value> = self.link.command(redis::cmd("MGET").arg(names)).await?;
+        if values.len() != names.len() {
+            return Err(malformed("answer to MGET"));
+        }
+        let bytes = |value| if let Value::BulkString(bytes) = value { Some(bytes) } else { None };
+        Ok(values.into_iter().map(bytes).collect())
+    }
+
+    async fn replace(
+        &self,
+        name: &str,
+        expected: &[u8],
+        value: &[u8],
+        ttl: Duration,
+    ) -> Result<(), Error> {
+        self.link
+            .script(&REPLACE, name, |command| _ = command.arg(expected).arg(value).arg(millis(ttl)))
+            .await
+    }
+
+    async fn invalidate_on_replicas(
+        &self,
+        link: &Link,
+        stamps: &[String],
+        record: &str,
+    ) -> Result<Head, Error> {
+        let (head, confirmed): (Head, u32) = link
+            .run(|node| async move {
+                let head = link
+                    .call_logged(&node, &INVALIDATE, stamps, |command| _ = command.arg(record))
+                    .await?;
+                let mut wait = redis::cmd("WAIT");
+                wait.arg(self.replicas).arg(millis(self.replica_timeout));
+                Ok((head, wait.query_async(&mut node.connection.clone()).await?))
+            })
+            .await?;
+        if confirmed < self.replicas {
+            let message =
+                format!("only {confirmed} of {} Redis replicas confirmed in time", self.replicas);
+            return Err(Error::new(ErrorKind::Refused, message));
+        }
+        Ok(head)
+    }
+}
+
+impl Partition for RedisPartition {
+    fn reconnect(&self) -> Reply<'_, ()> {
+        Box::pin(async move {
+            let links = [&self.link].into_iter().chain(&self.confirmed);
+            links.clone().for_each(Link::disconnect);
+            for link in links {
+                link.run(|_| async { Ok(()) }).await?;
+            }
+            Ok(())
+        })
+    }
+
+    fn read<'a>(&'a self, keys: &'a [Key], scopes: &'a [Scope]) -> Reply<'a, Read> {
+        Box::pin(async move {
+            let names = &self.link.names;
+            let all: Vec<String> =
+                keys.iter().map(|key| names.entry(key)).chain(names.stamps(scopes)).collect();
+            let mut values = self.get(&all).await?.into_iter();
+            Ok(Read {
+                records: values
+                    .by_ref()
+                    .take(keys.len())
+                    .map(|record| record.map(Bytes::from))
+                    .collect(),
+                stamps: values.map(|stamp| Token::parse(&stamp?)).collect(),
+            })
+        })
+    }
+
+    fn begin<'a>(&'a self, begin: Begin<'a>) -> Reply<'a, Began> {
+        Box::pin(async move {
+            let names = &self.link.names;
+            let mut keys = vec![names.entry(begin.key), names.lock(begin.key)];
+            keys.extend(names.stamps(begin.scopes));
+            let seen: &[u8] = match &begin.claim {
+                Some(claim) => claim.seen.as_ref().map_or(&[], |edition| &edition.0),
+                None => b"*",
+            };
+            let (owner, overdue) =
+                begin.claim.map_or((None, None), |claim| (claim.owner, claim.overdue));
+            let arguments = |command: &mut Cmd| {
+                command
+                    .arg(millis(FILL_WINDOW))
+                    .arg(seen)
+                    .arg(or_empty(&owner))
+                    .arg(or_empty(&overdue));
+                command.arg(millis(LOCK_TTL));
+            };
+            let (outcome, tokens, epoch, sequence): (String, Vec<u8>, Vec<u8>, u64) =
+                self.link.logged_script(&BEGIN, &keys, arguments).await?;
+            let ticket = || {
+                let stamps = Token::parse_all(&tokens)
+                    .filter(|stamps| stamps.len() == begin.scopes.len())?;
+                Some(Ticket {
+                    stamps,
+                    position: Position { epoch: Token::parse(&epoch)?, sequence },
+                })
+            };
+            let began = match outcome.as_str() {
+                "granted" => ticket().map(Began::Granted),
+                "passed" => ticket().map(Began::Passed),
+                "locked" => Token::parse(&tokens).map(Began::Locked),
+                "changed" => Some(Began::Changed),
+                _ => None,
+            };
+            began.ok_or_else(|| malformed("ticket"))
+        })
+    }
+
+    fn commit<'a>(&'a self, commit: Commit<'a>) -> Reply<'a, bool> {
+        Box::pin(async move {
+            let names = &self.link.names;
+            let (directory_key, directory) = commit.directory.unwrap_or((commit.key, &[]));
+            let mut keys = vec![
+                names.entry(commit.key),
+                names.entry(directory_key),
+                names.lock(commit.lock.0),
+            ];
+            keys.extend(names.stamps(commit.scopes));
+            let Ticket { stamps, position } = commit.ticket;
+            let taken: Vec<u8> = stamps.iter().flat_map(Token::as_bytes).copied().collect();
+            let arguments = |command: &mut Cmd| {
+                command.arg(commit.encoded).arg(millis(commit.keep)).arg(&taken[..]);
+                command.arg(position.epoch.as_bytes()).arg(position.sequence);
+                command
+                    .arg(directory)
+                    .arg(or_empty(&commit.lock.1))
+                    .arg(u8::from(commit.shareable));
+            };
+            self.link.logged_script(&COMMIT, &keys, arguments).await
+        })
+    }
+
+    fn lock_owner<'a>(&'a self, key: &'a Key) -> Reply<'a, Option<Token>> {
+        Box::pin(async move {
+            let owner = self.get(&[self.link.names.lock(key)]).await?.pop().flatten();
+            Ok(owner.and_then(|owner| Token::parse(&owner)))
+        })
+    }
+
+    fn update_lock<'a>(&'a self, key: &'a Key, owner: Token, update: LockUpdate) -> Reply<'a, ()> {
+        Box::pin(async move {
+            let (value, ttl): (&[u8], _) = match update {
+                LockUpdate::Renew => (owner.as_bytes(), LOCK_TTL),
+                LockUpdate::Release => (b"", Duration::ZERO),
+                LockUpdate::Pass => (b"pass", PASS_TTL),
+            };
+            self.replace(&self.link.names.lock(key), owner.as_bytes(), value, ttl).await
+        })
+    }
+
+    fn discard<'a>(&'a self, key: &'a Key, edition: Edition) -> Reply<'a, ()> {
+        Box::pin(async move {
+            self.replace(&self.link.names.entry(key), &edition.0, b"", Duration::ZERO).await
+        })
+    }
+
+    fn invalidate<'a>(&'a self, scopes: &'a [Scope]) -> Reply<'a, Option<Roster>> {
+        Box::pin(async move {
+            let (stamps, record) = (self.link.names.stamps(scopes), record(scopes));
+            let head = match &self.confirmed {
+                Some(link) => self.invalidate_on_replicas(link, &stamps, &record).await?,
+                None => {
+                    self.link
+                        .logged_script(&INVALIDATE, &stamps, |command| _ = command.arg(&record))
+                        .await?
+                }
+            };
+            parse_roster(&head).map(Some)
+        })
+    }
+}
+
+/// Rounded up, and at least 1: Redis refuses a TTL of zero, and reads a timeout of zero as none.
+pub(super) fn millis(time: Duration) -> u64 {
+    u64::try_from(time.as_nanos().div_ceil(1_000_000)).unwrap_or(u64::MAX).max(1)
+}
+
+fn or_empty(token: &Option<Token>) -> &[u8] {
+    token.as_ref().map_or(&[], Token::as_bytes)
+}

@@ -1,0 +1,63 @@
+//! The Lua scripts, and how one is called.
+
+use std::sync::LazyLock;
+
+use redis::aio::MultiplexedConnection;
+use redis::{Cmd, ErrorKind, FromRedisValue, RedisResult, ServerErrorKind};
+
+pub(super) struct Script {
+    source: &'static str,
+    hash: String,
+}
+
+macro_rules! scripts {
+    ($($name:ident = $($file:literal)+;)+) => {
+        $(pub(super) static $name: LazyLock<Script> =
+            LazyLock::new(|| Script::new(concat!($(include_str!(concat!("lua/", $file, ".lua"))),+)));)+
+
+        static ALL: &[&LazyLock<Script>] = &[$(&$name),+];
+    };
+}
+
+scripts! {
+    GREET = "prelude" "greet";
+    BEGIN = "prelude" "begin";
+    COMMIT = "prelude" "commit";
+    INVALIDATE = "prelude" "invalidate";
+    RENEW = "prelude" "renew";
+    FORGET = "forget";
+    REPLACE = "replace";
+}
+
+impl Script {
+    fn new(source: &'static str) -> Self {
+        Self { source, hash: redis::Script::new(source).get_hash().to_owned() }
+    }
+
+    /// Runs the script by its hash, or by its text if the server has forgotten it. `arguments`
+    /// adds the number of keys, the keys and the rest.
+    pub(super) async fn call<T: FromRedisValue>(
+        &self,
+        connection: &mut MultiplexedConnection,
+        arguments: impl Fn(&mut Cmd),
+    ) -> RedisResult<T> {
+        let command = |name: &str, script: &str| {
+            let mut command = redis::cmd(name);
+            arguments(command.arg(script));
+            command
+        };
+        match command("EVALSHA", &self.hash).query_async(connection).await {
+            Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
+                command("EVAL", self.source).query_async(connection).await
+            }
+            result => result,
+        }
+    }
+}
+
+/// Adds commands that load every script, so that no request pays a round trip for that.
+pub(super) fn load_all(pipeline: &mut redis::Pipeline) {
+    for script in ALL {
+        pipeline.cmd("SCRIPT").arg("LOAD").arg(script.source);
+    }
+}

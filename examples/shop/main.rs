@@ -1,0 +1,70 @@
+//! A small shop on SQLite, behind the cache.
+//!
+//! ```sh
+//! cargo run --example shop
+//! CACHE_URL=redis://127.0.0.1 cargo run --example shop    # twice, for two copies with one cache
+//! ```
+//!
+//! `PORT` and `SHOP_DB` choose the port and the database file.
+
+mod db;
+mod routes;
+
+use std::env;
+
+use tokio::net::TcpListener;
+use tower_output_cache::Cache;
+
+type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+#[tokio::main]
+async fn main() -> std::process::ExitCode {
+    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
+    match run().await {
+        Ok(()) => std::process::ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("shop: {error}");
+            std::process::ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run() -> Result<(), BoxError> {
+    let url = env::var("CACHE_URL").unwrap_or_else(|_| "memory:".to_owned());
+    let cache = Cache::builder().prefix("shop").connect(url).await?;
+    // Copies of the shop share their database, as they share their cache.
+    let path = env::var_os("SHOP_DB")
+        .map_or_else(|| env::temp_dir().join("tower-output-cache-shop.db"), Into::into);
+    let db = db::Db::open(&path)?;
+
+    let listener = match env::var("PORT") {
+        Ok(port) => TcpListener::bind(format!("127.0.0.1:{port}")).await?,
+        Err(_) => match TcpListener::bind("127.0.0.1:3000").await {
+            Ok(listener) => listener,
+            Err(_) => TcpListener::bind("127.0.0.1:0").await?,
+        },
+    };
+    let base = format!("http://{}", listener.local_addr()?);
+    // The host is part of each key, so copies share entries as they would behind one name.
+    let curl = "curl -i -H 'host: shop.test'";
+    println!(
+        "The shop is at {base}. Watch the Cache-Status header:
+
+  {curl} {base}/products/1    # a miss
+  {curl} {base}/products/1    # a hit
+  {curl} {base}/products/1 -X PUT -H 'content-type: application/json' -d '{{\"name\":\"Teapot\",\"cents\":1900}}'
+  {curl} {base}/products/1    # invalidated: a miss, with the new price
+
+  {curl} {base}/products
+  {curl} '{base}/search?q=tea&utm_source=mail'
+  {curl} {base}/favourites -H 'authorization: Bearer ann'
+"
+    );
+
+    let interrupted = async { _ = tokio::signal::ctrl_c().await };
+    axum::serve(listener, routes::app(db, cache.clone()))
+        .with_graceful_shutdown(interrupted)
+        .await?;
+    cache.shutdown().await;
+    Ok(())
+}

@@ -1,0 +1,151 @@
+//! The shop's routes, with what each caches and invalidates.
+
+use std::time::Duration;
+
+use axum::extract::{FromRequestParts, Path, Query, State};
+use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post, put};
+use axum::{Json, Router};
+use serde::Deserialize;
+use tower_output_cache::{Cache, CacheLayer, CachePolicy, CacheTags, Invalidates};
+
+use crate::BoxError;
+use crate::db::{Db, Details, Product};
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+pub fn app(db: Db, cache: Cache) -> Router {
+    let catalog = CachePolicy::ttl(60 * MINUTE).namespace("shop:catalog");
+    let product = CachePolicy::ttl(10 * MINUTE)
+        .status_ttl(StatusCode::NOT_FOUND, Duration::from_secs(5))
+        .namespace("shop")
+        .tag("product:{id}");
+    // A changed product may enter or leave any search, so the whole catalog goes with it.
+    let changed = Invalidates::tag("product:{id}").and_namespace("shop:catalog");
+
+    Router::new()
+        .route("/products", get(list).route_layer(catalog.clone()))
+        .route("/search", get(search).route_layer(catalog.keep_query(["q"])))
+        .route("/products/{id}", get(show).route_layer(product))
+        .route("/products/{id}", put(save).delete(remove).route_layer(changed))
+        .route(
+            "/favourites",
+            get(favourites).route_layer(CachePolicy::ttl(MINUTE).per_user().namespace("shop")),
+        )
+        .route("/favourites/{id}", put(add_favourite))
+        .route("/sale", post(sale))
+        .layer(CacheLayer::new(cache))
+        .with_state(db)
+}
+
+async fn list(State(db): State<Db>) -> Result<Json<Vec<Product>>, Failure> {
+    Ok(Json(db.search(String::new()).await?))
+}
+
+#[derive(Deserialize)]
+struct Search {
+    q: String,
+}
+
+async fn search(
+    State(db): State<Db>,
+    Query(search): Query<Search>,
+) -> Result<Json<Vec<Product>>, Failure> {
+    Ok(Json(db.search(search.q).await?))
+}
+
+async fn show(State(db): State<Db>, Id(id): Id) -> Result<Response, Failure> {
+    Ok(db.product(id).await?.map(Json).ok_or(StatusCode::NOT_FOUND).into_response())
+}
+
+async fn save(
+    State(db): State<Db>,
+    Id(id): Id,
+    Json(details): Json<Details>,
+) -> Result<StatusCode, Failure> {
+    db.save(id, details).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn remove(State(db): State<Db>, Id(id): Id) -> Result<StatusCode, Failure> {
+    db.remove(id).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Only the handler knows whose page this is and which products are on it, so it adds the tags.
+async fn favourites(State(db): State<Db>, User(user): User) -> Result<impl IntoResponse, Failure> {
+    let products = db.favourites(user.clone()).await?;
+    let tags = products.iter().map(|product| format!("product:{}", product.id));
+    Ok((CacheTags::new(tags.chain([format!("user:{user}")])), Json(products)))
+}
+
+async fn add_favourite(
+    State(db): State<Db>,
+    cache: Cache,
+    User(user): User,
+    Id(id): Id,
+) -> Result<StatusCode, Failure> {
+    if !db.add_favourite(user.clone(), id).await? {
+        return Ok(StatusCode::NOT_FOUND);
+    }
+    cache.invalidate_tag(format!("user:{user}")).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn sale(State(db): State<Db>, cache: Cache) -> Result<StatusCode, Failure> {
+    db.cut_prices().await?;
+    cache.invalidate_namespace("shop").await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// A product id in its one spelling: `/products/007` would be tagged `product:007`, which a
+/// write to `/products/7` doesn't invalidate.
+struct Id(u32);
+
+impl FromRequestParts<Db> for Id {
+    type Rejection = (StatusCode, &'static str);
+
+    async fn from_request_parts(request: &mut Parts, db: &Db) -> Result<Self, Self::Rejection> {
+        let text = Path::<String>::from_request_parts(request, db)
+            .await
+            .map(|path| path.0)
+            .unwrap_or_default();
+        let id = text.parse().ok().filter(|id: &u32| id.to_string() == text);
+        id.map(Self)
+            .ok_or((StatusCode::BAD_REQUEST, "a product id is a number without leading zeros\n"))
+    }
+}
+
+/// Takes the bearer token for the user's name. A real shop would verify it, in a layer outside
+/// the policy so that hits are checked too.
+struct User(String);
+
+impl FromRequestParts<Db> for User {
+    type Rejection = (StatusCode, &'static str);
+
+    async fn from_request_parts(request: &mut Parts, _: &Db) -> Result<Self, Self::Rejection> {
+        let token = request
+            .headers
+            .get(header::AUTHORIZATION)
+            .and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
+        token
+            .map(|name| Self(name.to_owned()))
+            .ok_or((StatusCode::UNAUTHORIZED, "send `authorization: Bearer <name>`\n"))
+    }
+}
+
+struct Failure(BoxError);
+
+impl<E: Into<BoxError>> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self(error.into())
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        (StatusCode::INTERNAL_SERVER_ERROR, format!("{}\n", self.0)).into_response()
+    }
+}

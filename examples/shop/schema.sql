@@ -1,0 +1,25 @@
+PRAGMA foreign_keys = ON;
+
+BEGIN IMMEDIATE;
+
+CREATE TABLE IF NOT EXISTS products (
+    id INTEGER PRIMARY KEY,
+    name TEXT NOT NULL,
+    cents INTEGER NOT NULL
+);
+
+CREATE TABLE IF NOT EXISTS favourites (
+    user TEXT NOT NULL,
+    product INTEGER NOT NULL REFERENCES products ON DELETE CASCADE,
+    PRIMARY KEY (user, product)
+);
+
+INSERT INTO products
+SELECT * FROM (VALUES
+    (1, 'Teapot', 2400),
+    (2, 'Green tea, 100 g', 650),
+    (3, 'Coffee grinder', 4900),
+    (4, 'Stoneware mug', 1200)
+) WHERE NOT EXISTS (SELECT * FROM products);
+
+COMMIT;

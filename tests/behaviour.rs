@@ -1,0 +1,35 @@
+//! The behaviour suite on each store.
+
+mod support;
+
+use support::Redis;
+use tower_output_cache::{CacheBuilder, suite};
+
+async fn run_on(url: &str, settings: fn(CacheBuilder) -> CacheBuilder) {
+    suite::run(async |builder| {
+        let connect = || settings(builder.clone()).connect(url);
+        [connect().await.unwrap(), connect().await.unwrap()]
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn memory() {
+    suite::run(async |builder| {
+        let cache = builder.connect("memory:").await.unwrap();
+        [cache.clone(), cache]
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn redis() {
+    let redis = Redis::start();
+    run_on(&redis.url(), |builder| builder).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn redis_without_a_near_tier() {
+    let redis = Redis::start();
+    run_on(&redis.url(), |builder| builder.near_capacity(0)).await;
+}

@@ -1,0 +1,11 @@
+//! The layers' behaviour that doesn't depend on the store.
+
+mod bodies;
+mod keys;
+mod layers;
+mod nesting;
+mod safety;
+#[path = "../support/mod.rs"]
+mod support;
+mod time;
+mod writes;

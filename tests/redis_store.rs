@@ -1,0 +1,207 @@
+//! One Redis server: URLs, what is stored there, and what happens when that is damaged.
+
+mod support;
+
+use std::time::Duration;
+
+use support::*;
+use tower_output_cache::{Cache, CachePolicy, CacheTags, ErrorKind};
+
+fn tagged(cache: &Cache, origin: &Origin) -> axum::Router {
+    let route =
+        origin.respond(|call| (CacheTags::new(["declared"]), [("vary", "x-theme")], call.text));
+    app_on(cache, route, CachePolicy::ttl(HOUR).tag("item:{id}"))
+}
+
+#[tokio::test]
+async fn a_bad_url_names_its_cause_and_hides_the_password() {
+    for (url, cause) in [
+        ("", "must start with a scheme"),
+        ("localhost:6379", "must start with a scheme"),
+        ("hunter2:x@localhost", "must start with a scheme"),
+        ("redis:hunter2@localhost", "must start with a scheme"),
+        ("postgres://app:hunter2@localhost", "unknown scheme `postgres`"),
+        ("redis://", "a host is missing"),
+        ("redis://:hunter2@", "a host is missing"),
+        ("redis://app:hunter2", "a port is not a number"),
+        ("redis://:hunter2@localhost:99999", "a port is not a number"),
+        ("redis://:hunter2@localhost/shop", "the database is not a number"),
+        ("redis://app:1/hunter2@localhost", "percent-encode"),
+        ("redis://app:1#hunter2@localhost", "percent-encode"),
+        ("redis://:hunter2@localhost,localhost", "several hosts"),
+        ("redis://:hunter2@local host", "did not parse"),
+        ("redis://localhost?protocol=hunter2", "protocol"),
+        ("redis+unix:///tmp/socket?db=x&pass=hunter2", "database"),
+        ("redis+cluster://:hunter2@localhost/1", "only database 0"),
+        ("redis+sentinel://:hunter2@localhost", "service name is missing"),
+    ] {
+        let error = Cache::connect(url).await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::InvalidInput, "{url}");
+        assert!(
+            error.to_string().contains(cause) && !format!("{error:?}").contains("hunter2"),
+            "{url}: {error:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_bad_setting_is_an_error_at_connect() {
+    for (builder, cause) in [
+        (builder().prefix(""), "prefix"),
+        (builder().prefix("p".repeat(1280)), "prefix"),
+        (builder().timeout(Duration::ZERO), "timeout"),
+        (builder().near_lease(Duration::MAX), "lease"),
+        (builder().credential_header("x token"), "\"x token\""),
+    ] {
+        assert!(
+            builder.connect("memory:").await.unwrap_err().to_string().contains(cause),
+            "{cause}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn the_password_database_and_prefix_are_used_and_every_key_expires() {
+    let redis = Redis::with(&["--requirepass", "p@ss/w"]);
+    let address = format!("127.0.0.1:{}", redis.server.port);
+    for (url, kind) in [("", ErrorKind::Denied), (":hunter2@", ErrorKind::Denied)] {
+        let error = builder().connect(format!("redis://{url}{address}")).await.unwrap_err();
+        assert!(error.kind() == kind && !format!("{error:?}").contains("hunter2"), "{error:?}");
+    }
+    let url = format!("redis://:p%40ss%2Fw@{address}");
+    assert!(
+        builder().connect(format!("{url}/99")).await.unwrap_err().to_string().contains("database")
+    );
+
+    let cache = builder().prefix("my {shop}").connect(format!(" {url}/3\n")).await.unwrap();
+    get(&tagged(&cache, &Origin::new()), "/1").await;
+    cache.invalidate_tag("other").await.unwrap();
+    let mut connection = redis::Client::open(format!("{url}/3")).unwrap().get_connection().unwrap();
+    let keys: Vec<String> = redis::cmd("KEYS").arg("*").query(&mut connection).unwrap();
+    assert_eq!(keys.len(), 8, "a directory, an entry, four stamps, the head and the log: {keys:?}");
+    for key in keys {
+        let ttl: i64 = redis::cmd("PTTL").arg(&key).query(&mut connection).unwrap();
+        assert!(key.starts_with("my%20%7Bshop%7D:") && ttl > 3_000_000, "{key} {ttl}");
+    }
+}
+
+#[tokio::test]
+async fn clear_covers_one_prefix() {
+    let redis = Redis::start();
+    let [shop, blog] =
+        ["shop", "shop:blog"].map(|prefix| builder().prefix(prefix).connect(redis.url()));
+    let (shop, blog) = (shop.await.unwrap(), blog.await.unwrap());
+    let apps = [&shop, &blog].map(|cache| tagged(cache, &Origin::new()));
+    for app in &apps {
+        assert!(!get(app, "/1").await.is_hit());
+    }
+    shop.clear().await.unwrap();
+    assert_eq!(
+        [get(&apps[0], "/1").await.is_hit(), get(&apps[1], "/1").await.is_hit()],
+        [false, true]
+    );
+}
+
+#[tokio::test]
+async fn a_lost_or_damaged_key_costs_a_miss_and_never_brings_old_data_back() {
+    let redis = Redis::start();
+    let cache = builder()
+        .near_capacity(0)
+        .near_lease(Duration::from_millis(50))
+        .connect(redis.url())
+        .await
+        .unwrap();
+    let origin = Origin::new();
+    let app = tagged(&cache, &origin);
+    get(&app, "/1").await;
+    cache.invalidate_tag("other").await.unwrap();
+    let damages: [&[&[&str]]; 5] = [
+        &[&["DEL"]],
+        &[&["SET", "garbage that is longer than a header"]],
+        &[&["SET", ""]],
+        &[&["DEL"], &["RPUSH", "a list"]],
+        &[&["DEL"], &["HSET", "epoch", "x", "sequence", "-1e400", "m:1", "?"]],
+    ];
+    for key in redis.run::<Vec<String>>(&["KEYS", "*"]) {
+        for damage in damages {
+            for command in damage {
+                redis.run::<()>(&[&[command[0], &key], &command[1..]].concat());
+            }
+            let old = get(&app, "/1").await;
+            assert!(
+                old.text().starts_with('v') && get(&app, "/1").await.is_hit(),
+                "{key} {damage:?}: {old:?}"
+            );
+            origin.write();
+            cache.invalidate_tag("declared").await.unwrap();
+            assert_ne!(get(&app, "/1").await.body, old.body, "{key} {damage:?}");
+        }
+    }
+    assert_eq!(cache.stats().store_errors, 0);
+}
+
+#[tokio::test]
+async fn a_flipped_bit_or_an_unknown_version_is_a_miss() {
+    let redis = Redis::start();
+    let cache = builder().near_capacity(0).connect(redis.url()).await.unwrap();
+    let app = app_on(&cache, Origin::new().route(), CachePolicy::ttl(HOUR));
+    get(&app, "/1").await;
+    let key = redis.run::<Vec<String>>(&["KEYS", "toc:e:*"]).remove(0);
+    let in_body = (redis.run::<usize>(&["STRLEN", &key]) - 33).to_string();
+    for offset in ["0", &in_body] {
+        redis.run::<()>(&["SETRANGE", &key, offset, "9"]);
+        let seen = get(&app, "/1").await;
+        assert_eq!((seen.text(), seen.outcome()), ("v1", "fwd=miss; stored"));
+    }
+}
+
+#[tokio::test]
+async fn a_log_lost_during_a_fill_keeps_handler_tags_out() {
+    let redis = Redis::start();
+    let cache = builder().near_lease(Duration::from_millis(50)).connect(redis.url()).await.unwrap();
+    for (id, lost) in ["toc:log", "toc:head"].into_iter().enumerate() {
+        let origin = Origin::gated();
+        let leader = start(&tagged(&cache, &origin), &format!("/{id}"), &[]);
+        origin.called(1).await;
+        cache.invalidate_tag("declared").await.unwrap();
+        redis.run::<()>(&["DEL", lost]);
+        cache.invalidate_tag("other").await.unwrap();
+        origin.open();
+        assert_eq!(leader.await.unwrap().outcome(), "fwd=miss; detail=invalidated", "{lost}");
+    }
+}
+
+#[tokio::test]
+async fn an_invalidation_takes_the_same_commands_however_many_entries_it_covers() {
+    let redis = Redis::start();
+    let cache = builder().near_capacity(0).connect(redis.url()).await.unwrap();
+    let app = tagged(&cache, &Origin::new());
+    let mut costs = Vec::new();
+    for entries in [1, 300] {
+        for id in 0..entries {
+            get(&app, &format!("/{id}")).await;
+        }
+        redis.run::<()>(&["CONFIG", "RESETSTAT"]);
+        cache.invalidate_tag("declared").await.unwrap();
+        let stats: String = redis.run(&["INFO", "commandstats"]);
+        // Whether a TTL needs extending depends on the millisecond.
+        let calls = stats
+            .lines()
+            .filter(|line| !line.contains("pexpire"))
+            .filter_map(|line| line.split(',').next());
+        costs.push(calls.map(str::to_owned).collect::<std::collections::BTreeSet<_>>());
+    }
+    assert_eq!(costs[0], costs[1]);
+    assert!(costs[0].contains("cmdstat_evalsha:calls=1"), "{costs:?}");
+}
+
+#[tokio::test]
+async fn a_frozen_redis_means_uncached_answers() {
+    let redis = Redis::start();
+    let cache = Cache::builder().near_capacity(0).connect(redis.url()).await.unwrap();
+    let app = app_on(&cache, Origin::new().route(), CachePolicy::ttl(HOUR));
+    redis.server.signal("STOP");
+    let seen = get(&app, "/1").await;
+    assert_eq!((seen.text(), seen.outcome()), ("v1", "fwd=miss; detail=store-error"));
+    assert_eq!(cache.clear().await.unwrap_err().kind(), ErrorKind::Unavailable);
+}

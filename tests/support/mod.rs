@@ -1,0 +1,40 @@
+//! What the test programs share. Each uses only a part of it.
+
+#![allow(dead_code, unused_imports)]
+
+mod example;
+mod logs;
+#[path = "../../src/suite/rig.rs"]
+mod rig;
+mod server;
+
+use axum::Router;
+use axum::routing::MethodRouter;
+pub(crate) use example::{Example, fetch};
+pub(crate) use logs::Logs;
+pub(crate) use rig::*;
+pub(crate) use server::{Redis, Server, free_port};
+use tower_output_cache::{Cache, CacheBuilder, CacheLayer, CachePolicy};
+
+/// A builder whose deadline a busy machine won't reach.
+pub(crate) fn builder() -> CacheBuilder {
+    Cache::builder().timeout(std::time::Duration::from_secs(10))
+}
+
+/// An app with one route, `/{id}`.
+pub(crate) fn app_on(cache: &Cache, route: MethodRouter, policy: CachePolicy) -> Router {
+    Router::new().route("/{id}", route.route_layer(policy)).layer(CacheLayer::new(cache.clone()))
+}
+
+/// [`app_on`] a new memory store.
+pub(crate) fn app(route: MethodRouter, policy: CachePolicy) -> Router {
+    app_on(&Cache::memory(), route, policy)
+}
+
+/// Serves an app on loopback until the test's runtime ends.
+pub(crate) async fn listen(app: Router) -> std::net::SocketAddr {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(async move { axum::serve(listener, app).await });
+    address
+}

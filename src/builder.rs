@@ -7,6 +7,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::engine::{Engine, RemoteSettings};
 use crate::policy::request::CREDENTIALS;
+use crate::stats::Counters;
 use crate::store::feed::MAX_LEASE;
 #[cfg(feature = "redis")]
 use crate::store::redis::{self, RedisOptions, RedisServers};
@@ -54,6 +55,7 @@ impl Default for CacheBuilder {
                 timeout: Duration::from_millis(250),
                 near_capacity: 64 << 20,
                 near_lease: Duration::from_secs(1),
+                compress_above: 1024,
             },
             credentials: CREDENTIALS.to_vec(),
             cache_status: true,
@@ -104,6 +106,14 @@ impl CacheBuilder {
             !timeout.is_zero() && timeout <= LONGEST_TIMEOUT,
             "the timeout must be above zero and at most 60 s",
         )
+    }
+
+    /// Compresses bodies of more than this many bytes in a shared store: 1 KiB by default.
+    /// `usize::MAX` turns compression off.
+    #[cfg(feature = "compression")]
+    pub fn compress_above(mut self, bytes: usize) -> Self {
+        self.remote.compress_above = bytes;
+        self
     }
 
     /// Adds a request header that says who is asking, beside `Authorization`, `Cookie` and
@@ -198,12 +208,12 @@ impl CacheBuilder {
     pub async fn connect_redis(self, servers: impl Into<RedisServers>) -> Result<Cache, Error> {
         self.check()?;
         let store = redis::open(servers.into(), &self.prefix, self.redis, self.remote.timeout);
-        let engine = Engine::connect(store, self.remote).await?;
+        let engine = Engine::connect(store, self.remote, Counters::new(&self.prefix)).await?;
         Ok(self.finish(engine))
     }
 
     pub(crate) fn in_memory(self) -> Cache {
-        let engine = Engine::in_memory(self.memory_capacity);
+        let engine = Engine::in_memory(self.memory_capacity, Counters::new(&self.prefix));
         self.finish(engine)
     }
 

@@ -7,6 +7,7 @@ use http::HeaderName;
 
 use crate::engine::Engine;
 use crate::http::target;
+use crate::policy::registry::Policies;
 use crate::store::scope::Scope;
 use crate::{CacheBuilder, Error, Stats};
 
@@ -37,6 +38,7 @@ struct Shared {
     engine: Arc<Engine>,
     credentials: Vec<HeaderName>,
     sends_status: bool,
+    policies: Policies,
 }
 
 impl Cache {
@@ -125,7 +127,12 @@ impl Cache {
     }
 
     pub(crate) fn new(engine: Engine, credentials: Vec<HeaderName>, sends_status: bool) -> Self {
-        Self(Arc::new(Shared { engine: Arc::new(engine), credentials, sends_status }))
+        Self(Arc::new(Shared {
+            engine: Arc::new(engine),
+            credentials,
+            sends_status,
+            policies: Policies::default(),
+        }))
     }
 
     pub(crate) fn engine(&self) -> &Arc<Engine> {
@@ -134,6 +141,10 @@ impl Cache {
 
     pub(crate) fn credentials(&self) -> &[HeaderName] {
         &self.0.credentials
+    }
+
+    pub(crate) fn policies(&self) -> &Policies {
+        &self.0.policies
     }
 
     pub(crate) fn sends_status(&self) -> bool {

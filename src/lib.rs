@@ -36,6 +36,6 @@ pub use crate::middleware::{
 };
 pub use crate::policy::{CachePolicy, CacheTags, CacheTtl, NoStore};
 pub use crate::reason::Reason;
-pub use crate::stats::Stats;
+pub use crate::stats::{Latency, Requests, Stats};
 #[cfg(feature = "redis")]
 pub use crate::store::redis::RedisServers;

@@ -1,16 +1,21 @@
 //! What happened to a request, for `Cache-Status` (RFC 9211), logs and counters.
 
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
 use http::HeaderValue;
 
 use crate::Reason;
 use crate::engine::Tier;
+use crate::util::lock;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
-    Hit(Tier),
+    /// With the handler time that it saved.
+    Hit(Tier, Duration),
     Stale(Staleness),
     /// Another request's fill answered it.
-    Coalesced,
+    Coalesced(Duration),
     /// It was looked up, and then the handler ran.
     Miss(Result<Storing, Reason>),
     /// It wasn't looked up.
@@ -34,6 +39,24 @@ pub(crate) enum Storing {
     Revalidated,
 }
 
+/// A request extension by which warming learns the outcome of its request.
+#[derive(Clone)]
+pub(crate) struct Probe {
+    /// Run the handler even if there is a fresh entry.
+    pub(crate) refill: bool,
+    pub(crate) outcome: Arc<Mutex<Option<Outcome>>>,
+}
+
+impl Probe {
+    pub(crate) fn note(&self, outcome: Outcome) {
+        let mut noted = lock(&self.outcome);
+        // A short stream may have been stored before its head is reported.
+        if noted.is_none() || outcome != Outcome::Miss(Ok(Storing::Streaming)) {
+            *noted = Some(outcome);
+        }
+    }
+}
+
 macro_rules! status {
     ($parameters:literal) => {
         const { HeaderValue::from_static(concat!("tower-output-cache; ", $parameters)) }
@@ -47,13 +70,13 @@ impl Outcome {
                 .unwrap_or(status!("fwd=bypass"))
         };
         match self {
-            Self::Hit(Tier::Memory) => status!("hit; detail=memory"),
-            Self::Hit(Tier::Near) => status!("hit; detail=near"),
-            Self::Hit(Tier::Shared) => status!("hit; detail=shared"),
+            Self::Hit(Tier::Memory, _) => status!("hit; detail=memory"),
+            Self::Hit(Tier::Near, _) => status!("hit; detail=near"),
+            Self::Hit(Tier::Shared, _) => status!("hit; detail=shared"),
             Self::Stale(Staleness::Revalidating) => status!("hit; detail=stale-while-revalidate"),
             Self::Stale(Staleness::Tolerated) => status!("hit; detail=max-stale"),
             Self::Stale(Staleness::Error) => status!("hit; detail=stale-if-error"),
-            Self::Coalesced => status!("fwd=miss; collapsed"),
+            Self::Coalesced(_) => status!("fwd=miss; collapsed"),
             Self::Miss(Ok(Storing::Stored)) => status!("fwd=miss; stored"),
             Self::Miss(Ok(Storing::Streaming)) => status!("fwd=miss; detail=streaming"),
             Self::Miss(Ok(Storing::Revalidated)) => status!("fwd=stale; fwd-status=304; stored"),
@@ -65,9 +88,9 @@ impl Outcome {
 
     pub(crate) fn name(self) -> &'static str {
         match self {
-            Self::Hit(_) => "hit",
+            Self::Hit(..) => "hit",
             Self::Stale(_) => "stale",
-            Self::Coalesced => "coalesced",
+            Self::Coalesced(_) => "coalesced",
             Self::Miss(_) => "miss",
             Self::Bypass(_) => "bypass",
         }

@@ -13,6 +13,7 @@ use crate::policy::request::Asked;
 use crate::store::entry::{Content, Item, Lifetime};
 use crate::store::format::{decode, encode_entry};
 use crate::store::key::{Key, KeyHasher};
+use crate::store::labels::Labels;
 use crate::store::scope::Scope;
 use crate::store::token::Token;
 
@@ -49,12 +50,14 @@ fn stored() -> impl Strategy<Value = (Content, Lifetime, Vec<Scope>)> {
                 headers: headers.into_iter().map(field).collect(),
                 body: body.into(),
                 made_etag,
+                cost: Duration::from_micros(status.into()),
+                labels: Labels::new(&[status.to_string()]),
             }
         });
-    let lifetime = any::<[u32; 5]>().prop_map(|times| {
-        let [fresh, while_revalidating, if_error, keep, initial_age] =
+    let lifetime = any::<[u32; 6]>().prop_map(|times| {
+        let [fresh, while_revalidating, if_error, keep, initial_age, idle] =
             times.map(|time| Duration::from_millis(time.into()));
-        Lifetime { fresh, while_revalidating, if_error, keep, initial_age }
+        Lifetime { fresh, while_revalidating, if_error, keep, initial_age, idle }
     });
     (content, lifetime, vec(any::<u64>().prop_map(Scope), 0..5))
 }

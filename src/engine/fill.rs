@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::time::timeout;
@@ -14,11 +15,11 @@ use super::visit::Grant;
 use super::{Engine, Visit};
 use crate::Reason;
 use crate::store::entry::{Content, Edition, Entry, Lifetime, Vary};
-use crate::store::format::{encode_directory, encode_entry};
+use crate::store::format::{compress, encode_directory, encode_entry};
 use crate::store::key::Key;
 use crate::store::memory::Watch;
 use crate::store::scope::{MAX_SCOPES, Scope};
-use crate::store::{Commit, Ticket};
+use crate::store::{Commit, Committed, Ticket, compression};
 use crate::util::detach;
 
 /// The right to store one result. Dropping it lets a waiter take over.
@@ -150,7 +151,7 @@ impl Fill {
     }
 
     fn admit(&self, sealed: &Sealed) -> Result<(), Reason> {
-        self.engine.local.admit(sealed.key, &sealed.entry, &self.watch)?;
+        self.engine.admit(sealed.key, &sealed.entry, &self.watch)?;
         if let Some(vary) = &sealed.vary {
             self.engine.local.admit_directory(self.key, Arc::clone(vary));
         }
@@ -159,9 +160,13 @@ impl Fill {
 
     async fn commit(&mut self, remote: &Arc<Remote>, sealed: &Sealed) -> Result<(), Reason> {
         let directory = sealed.vary.as_ref().map(|vary| encode_directory(&self.key, vary));
+        let compressed = compression::is_worthwhile(&sealed.entry.content, remote.compress_above)
+            .then(|| compress(&sealed.key, &sealed.encoded))
+            .flatten();
         let commit = Commit {
             key: &sealed.key,
-            encoded: &sealed.encoded,
+            encoded: compressed.as_ref().unwrap_or(&sealed.encoded),
+            ttl: sealed.entry.lifetime.store_ttl(Duration::ZERO),
             keep: sealed.entry.lifetime.keep,
             scopes: &sealed.entry.scopes,
             ticket: self.ticket.as_ref().ok_or(Reason::StoreError)?,
@@ -173,8 +178,12 @@ impl Fill {
             .call(remote.locate(&self.key), &mut remote.full_budget(), |store| store.commit(commit))
             .await;
         let stored = stored.map_err(|_| Reason::StoreError)?;
+        if stored == Committed::TooLarge {
+            self.lock.take().into_iter().for_each(Lock::pass);
+            return Err(Reason::TooLarge);
+        }
         self.lock.take().into_iter().for_each(Lock::dismiss);
-        if !stored {
+        if stored == Committed::Invalidated {
             return Err(Reason::Invalidated);
         }
         remote.hints.note_scopes(sealed.key, &sealed.entry.scopes, &self.scopes);

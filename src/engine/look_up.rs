@@ -99,8 +99,9 @@ impl Visit {
                 }
                 _ => None,
             };
+            valid.iter().for_each(|entry| remote.slide(partition, slot, entry));
             match (&valid, &watch) {
-                (Some(entry), Some(watch)) => _ = engine.local.admit(slot, entry, watch),
+                (Some(entry), Some(watch)) => _ = engine.admit(slot, entry, watch),
                 (None, Some(_)) => engine.local.remove(&slot),
                 (_, None) => {}
             }

@@ -13,6 +13,7 @@ mod look_up;
 mod near;
 mod passes;
 mod remote;
+mod sliding;
 mod visit;
 
 use std::sync::Arc;
@@ -31,8 +32,8 @@ use crate::stats::Counters;
 use crate::store::SharedStore;
 use crate::store::entry::{Entry, Item};
 use crate::store::key::Key;
-use crate::store::memory::Memory;
-use crate::{Error, Stats};
+use crate::store::memory::{Memory, Watch};
+use crate::{Error, Reason, Stats};
 
 /// The most refreshes that run in the background at once.
 const MAX_REFRESHES: usize = 64;
@@ -57,6 +58,7 @@ pub(crate) struct RemoteSettings {
     pub(crate) timeout: Duration,
     pub(crate) near_capacity: u64,
     pub(crate) near_lease: Duration,
+    pub(crate) compress_above: usize,
 }
 
 /// Where an entry was found.
@@ -73,8 +75,8 @@ pub(crate) struct Found {
 }
 
 impl Engine {
-    pub(crate) fn in_memory(capacity: u64) -> Self {
-        Self::new(Arc::new(Memory::new(capacity)), None, Arc::default())
+    pub(crate) fn in_memory(capacity: u64, counters: Counters) -> Self {
+        Self::new(Arc::new(Memory::new(capacity)), None, Arc::new(counters))
     }
 
     /// Fails if the store turns this instance down, but not if it can't be reached.
@@ -82,9 +84,10 @@ impl Engine {
     pub(crate) async fn connect(
         store: SharedStore,
         settings: RemoteSettings,
+        counters: Counters,
     ) -> Result<Self, Error> {
         let local = Arc::new(Memory::new(settings.near_capacity));
-        let counters = Arc::<Counters>::default();
+        let counters = Arc::new(counters);
         let remote = Remote::connect(store, settings, &local, Arc::clone(&counters)).await?;
         Ok(Self::new(local, Some(remote), counters))
     }
@@ -129,7 +132,7 @@ impl Engine {
             item => (*key, item),
         };
         let Some(Item::Entry(entry)) = item else { return (slot, None) };
-        (slot, Some(Found { entry, tier }))
+        (slot, sliding::use_local(&entry, tier, now).then_some(Found { entry, tier }))
     }
 
     /// Starts the near tier. An instance that only invalidates never does, so nobody waits for it.
@@ -164,6 +167,12 @@ impl Engine {
         self.remote
             .as_ref()
             .is_none_or(|remote| !remote.failure_logged.swap(true, Ordering::Relaxed))
+    }
+
+    fn admit(&self, key: Key, entry: &Arc<Entry>, watch: &Watch) -> Result<(), Reason> {
+        self.local.admit(key, entry, watch)?;
+        self.counters.local_bytes(|| self.local.bytes());
+        Ok(())
     }
 
     fn tick(&self) -> u64 {

@@ -11,6 +11,7 @@ use super::RemoteSettings;
 use super::breaker::Breaker;
 use super::hints::Hints;
 use super::near::{Members, Near};
+use super::sliding::Renewals;
 use crate::stats::Counters;
 use crate::store::key::Key;
 use crate::store::memory::Memory;
@@ -28,7 +29,9 @@ const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
 pub(super) struct Remote {
     pub(super) store: SharedStore,
     pub(super) timeout: Duration,
+    pub(super) compress_above: usize,
     pub(super) hints: Hints,
+    pub(super) renewals: Renewals,
     pub(super) near: Option<Near>,
     pub(super) members: Option<Arc<Members>>,
     breakers: Vec<Breaker>,
@@ -54,7 +57,9 @@ impl Remote {
         let near = members.as_ref().filter(|_| settings.near_capacity > 0);
         let remote = Arc::new(Self {
             timeout: settings.timeout,
+            compress_above: settings.compress_above,
             hints: Hints::new(),
+            renewals: Renewals::new(),
             near: near.map(|members| Near::new(Arc::clone(members), Arc::clone(local))),
             members,
             breakers: store.partitions.iter().map(|_| Breaker::default()).collect(),
@@ -109,8 +114,8 @@ impl Remote {
         let started = Instant::now();
         let result = within(budget.0, call(&*self.store.partitions[index])).await;
         budget.0 = budget.0.saturating_sub(started.elapsed());
+        self.counters.store_call(started.elapsed(), result.is_ok());
         if let Err(error) = &result {
-            self.counters.store_error();
             match error.kind() {
                 // A full store still serves hits and takes invalidations.
                 ErrorKind::Refused => self.log_refusal(error),
@@ -128,6 +133,7 @@ impl Remote {
         }
         *outages += 1;
         if *outages == 1 {
+            self.counters.store_availability(false);
             tracing::warn!(%cause, "the cache's store is unavailable; answering uncached");
         }
         drop(outages);
@@ -173,6 +179,7 @@ impl Remote {
         if backlog.is_none() {
             *outages -= 1;
             if *outages == 0 {
+                self.counters.store_availability(true);
                 self.failure_logged.store(false, Ordering::Relaxed);
                 tracing::info!("the cache's store is available again; caching resumes");
             }

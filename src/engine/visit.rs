@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 use super::flight::{Landing, Lead, Role};
 use super::lock::Lock;
 use super::remote::{Budget, Remote};
-use super::{Engine, Fill, VariantOf};
+use super::{Engine, Fill, Tier, VariantOf, sliding};
 use crate::store::entry::{Edition, Entry, Item, Vary};
 use crate::store::key::Key;
 use crate::store::scope::Scope;
@@ -183,7 +183,12 @@ impl Visit {
                 self.acquire(&remote, &lead).await.unwrap_or_else(|_| Some(Grant::default()))
             }
             None => match self.engine.local.get(&self.slot, Instant::now()) {
-                Some(Item::Entry(entry)) if Some(entry.edition) != self.seen => None,
+                Some(Item::Entry(entry))
+                    if Some(entry.edition) != self.seen
+                        && sliding::use_local(&entry, Tier::Memory, Instant::now()) =>
+                {
+                    None
+                }
                 Some(Item::Directory(_)) => None,
                 _ => Some(Grant::default()),
             },

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use http::request::Parts;
 use http::{Method, Request};
 use tokio::time::Instant;
+use tracing::Instrument;
 
 use super::exchange::{Exchange, Subject};
-use super::report::{Report, conclude};
+use super::report::{Report, present};
 use super::{
     CacheBody, CacheFuture, Inner, InnerBody, NO_CACHE_LAYER, answer, nesting, router, write,
 };
 use crate::http::{target, vary};
-use crate::outcome::Outcome;
+use crate::outcome::{Outcome, Probe};
 use crate::policy::request::Asked;
 use crate::policy::reuse::Reuse;
 use crate::policy::rules::{Mode, Place, Rules};
@@ -33,6 +34,9 @@ where
     let (mut parts, body) = request.into_parts();
     let depth = nesting::enter(&mut parts);
     let Some(cache) = parts.extensions.get::<Cache>() else {
+        if rules.mode == Mode::Never {
+            return bypass(inner, rules, depth, parts, body, Reason::Never);
+        }
         rules.complain(NO_CACHE_LAYER);
         return bypass(inner, rules, depth, parts, body, Reason::NoCacheLayer);
     };
@@ -63,14 +67,20 @@ where
         std::mem::replace(inner, spare)
     };
     let now = Instant::now();
+    let probe = parts.extensions.get::<Probe>().cloned();
     if !is_post
+        && probe.is_none()
         && let Some(found) =
             cache.engine().peek(&key, &|names| vary::variant(&key, names, &parts.headers), now)
         && rules.reuse(&found.entry, &parts.headers, now) == Reuse::Fresh
     {
         drop(take_ready());
         let mut response = answer::from_entry(&found.entry, &parts.method, &parts.headers, now);
-        conclude(Some(cache), rules, depth, &mut response, Outcome::Hit(found.tier));
+        let outcome = Outcome::Hit(found.tier, found.entry.content.cost);
+        let counters = &cache.engine().counters;
+        let route = counters.route(router::route(&parts));
+        counters.request(route, outcome, &counters.span(route));
+        present(Some(cache), rules, depth, &mut response, outcome);
         return CacheFuture::hit(response);
     }
 
@@ -81,10 +91,13 @@ where
             Ok(dependencies) => dependencies,
             Err(reason) => return bypass(inner, rules, depth, parts, body, reason),
         };
-    let report = Report { cache: Some(cache.clone()), rules: Arc::clone(rules), depth };
-    let subject = Subject { cache, rules: Arc::clone(rules), depth, key, dependencies };
+    cache.policies().note(rules, depth);
+    let report = Report::new(&parts, rules, depth);
+    let subject = Subject { cache, rules: Arc::clone(rules), depth, key, dependencies, probe };
     let exchange = Exchange { service: take_ready(), parts, body, subject };
-    CacheFuture::exchange(async move { report.finish(exchange.run().await) })
+    CacheFuture::exchange(async move {
+        report.finish(exchange.run().instrument(report.span.clone()).await)
+    })
 }
 
 fn bypass<S: Inner<B, R>, B, R: InnerBody>(
@@ -95,12 +108,11 @@ fn bypass<S: Inner<B, R>, B, R: InnerBody>(
     body: B,
     reason: Reason,
 ) -> CacheFuture<S::Future, R, S::Error> {
-    let report =
-        Report { cache: parts.extensions.get::<Cache>().cloned(), rules: Arc::clone(rules), depth };
+    let report = Report::new(&parts, rules, depth);
     nesting::pass(&mut parts, depth);
     let writes =
         rules.mode == Mode::FromHeaders && reason == Reason::Method && !parts.method.is_safe();
-    let Some(cache) = report.cache.clone().filter(|_| writes) else {
+    let Some(cache) = parts.extensions.get::<Cache>().filter(|_| writes).cloned() else {
         return CacheFuture::forward(
             inner.call(Request::from_parts(parts, body)),
             Some((report, reason)),

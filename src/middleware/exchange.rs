@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout};
 use super::{CacheBody, Inner, InnerBody, answer, nesting, request_body};
 use crate::engine::{Found, Turn, Visit};
 use crate::http::{conditional, vary};
-use crate::outcome::{Outcome, Staleness};
+use crate::outcome::{Outcome, Probe, Staleness};
 use crate::policy::request::{Dependencies, has_credentials};
 use crate::policy::reuse::{Failure, Reuse};
 use crate::policy::rules::{Audience, Rules};
@@ -42,6 +42,7 @@ pub(super) struct Subject {
     pub(super) depth: u8,
     pub(super) key: Key,
     pub(super) dependencies: Dependencies,
+    pub(super) probe: Option<Probe>,
 }
 
 impl<S, B: Send + 'static> Exchange<S, B> {
@@ -83,7 +84,7 @@ impl<S, B: Send + 'static> Exchange<S, B> {
             let now = Instant::now();
             let reuse = found
                 .as_ref()
-                .map_or(Reuse::Expired, |found| subject.rules.reuse(&found.entry, headers, now));
+                .map_or(Reuse::Expired, |found| subject.reuse(&found.entry, headers, now));
             if let Some(Found { entry, tier }) =
                 found.take_if(|_| !matches!(reuse, Reuse::Expired | Reuse::Declined))
             {
@@ -91,7 +92,7 @@ impl<S, B: Send + 'static> Exchange<S, B> {
                 let outcome = match reuse {
                     Reuse::WhileRevalidating => Outcome::Stale(Staleness::Revalidating),
                     Reuse::Tolerated => Outcome::Stale(Staleness::Tolerated),
-                    _ => Outcome::Hit(tier),
+                    _ => Outcome::Hit(tier, entry.content.cost),
                 };
                 if matches!(reuse, Reuse::Expiring | Reuse::WhileRevalidating) {
                     self.refresh(visit, entry);
@@ -119,7 +120,7 @@ impl<S, B: Send + 'static> Exchange<S, B> {
                 Turn::Shared(entry) => {
                     return Ok((
                         answer::from_entry(&entry, method, headers, Instant::now()),
-                        Outcome::Coalesced,
+                        Outcome::Coalesced(entry.content.cost),
                     ));
                 }
                 Turn::Failed => match subject.fall_back(Failure::Service, method, headers).await {
@@ -239,9 +240,18 @@ impl Subject {
             && has_credentials(request, self.cache.credentials())
     }
 
+    fn reuse(&self, entry: &Entry, request: &HeaderMap, now: Instant) -> Reuse {
+        match (self.rules.reuse(entry, request, now), &self.probe) {
+            (_, Some(Probe { refill: true, .. })) => Reuse::Declined,
+            // Warming waits for the refresh, so that it can report on it.
+            (Reuse::WhileRevalidating, Some(_)) => Reuse::Expired,
+            (reuse, _) => reuse,
+        }
+    }
+
     /// Whether `entry` could answer only in place of a handler that fails.
     fn awaits_handler(&self, entry: &Entry, request: &HeaderMap, now: Instant) -> bool {
-        self.rules.reuse(entry, request, now) == Reuse::Expired
+        self.reuse(entry, request, now) == Reuse::Expired
             && self.rules.covers(Failure::Answer, entry, now)
     }
 

@@ -14,11 +14,12 @@ use super::recorder::{Recorder, Tape};
 use super::{CacheBody, Inner, InnerBody, answer, nesting, request_body, router};
 use crate::engine::{Draft, Fill};
 use crate::http::{conditional, date, fields, tags, vary};
-use crate::outcome::{Outcome, Storing};
+use crate::outcome::{Outcome, Probe, Storing};
 use crate::policy::response::Answered;
 use crate::policy::reuse::Failure;
 use crate::policy::rules::{Mode, Place};
 use crate::store::entry::{Content, Entry};
+use crate::store::labels::Labels;
 use crate::store::scope::Scope;
 use crate::{CacheTags, Reason};
 
@@ -206,7 +207,10 @@ impl Filling {
                 } else {
                     Ok(Storing::Streaming)
                 };
-                let tape = Tape::fed_by(tape, record_and_store(recorder, fill, draft, patience));
+                let tape = Tape::fed_by(
+                    tape,
+                    record_and_store(recorder, fill, draft, patience, self.subject.probe.clone()),
+                );
                 Reply::Done((
                     Response::from_parts(head, CacheBody::tape(tape)),
                     Outcome::Miss(storing),
@@ -267,7 +271,13 @@ impl Filling {
         }
         let headers = fields::replayable(&head.headers, &rules.omitted_headers);
         Ok(Draft {
-            content: Content { status: head.status, headers, ..Content::default() },
+            content: Content {
+                status: head.status,
+                headers,
+                cost: request.delay,
+                labels: Labels::new(&all_tags),
+                ..Content::default()
+            },
             lifetime: storable.lifetime,
             declared: all_tags[dependencies.tags.len()..]
                 .iter()
@@ -312,7 +322,9 @@ async fn record_and_store<R: InnerBody>(
     mut fill: Box<Fill>,
     mut draft: Draft,
     patience: std::time::Duration,
+    probe: Option<Probe>,
 ) {
+    let started = Instant::now();
     let mut ended = recorder.record_within(patience).await;
     if ended == Err(Reason::SlowBody) {
         fill.release_waiters(Reason::SlowBody);
@@ -320,6 +332,7 @@ async fn record_and_store<R: InnerBody>(
     }
     let stored = match ended {
         Ok(body) => {
+            draft.content.cost += started.elapsed();
             complete(&mut draft.content, body);
             fill.store(draft).await
         }
@@ -331,6 +344,7 @@ async fn record_and_store<R: InnerBody>(
     if let Err(reason) = stored {
         tracing::debug!(reason = reason.as_str(), "a streamed response was not stored");
     }
+    probe.inspect(|probe| probe.note(Outcome::Miss(stored.map(|()| Storing::Stored))));
     // The client sees the end only now, so its next request is a hit.
     recorder.hand_over();
 }

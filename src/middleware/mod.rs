@@ -10,7 +10,7 @@ mod fill;
 mod future;
 mod invalidates;
 mod layer;
-mod nesting;
+pub(crate) mod nesting;
 mod recorder;
 mod report;
 mod request_body;

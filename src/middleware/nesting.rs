@@ -69,7 +69,7 @@ impl Claim {
     }
 }
 
-pub(super) fn mark_decided<B>(response: &mut Response<B>) {
+pub(crate) fn mark_decided<B>(response: &mut Response<B>) {
     response.extensions_mut().insert(Decided);
 }
 

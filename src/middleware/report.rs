@@ -3,46 +3,82 @@
 use std::sync::Arc;
 
 use http::header::CACHE_CONTROL;
+use http::request::Parts;
 use http::{HeaderName, Response};
+use tracing::Span;
 
-use super::nesting;
+use super::{nesting, router};
 use crate::http::fields;
-use crate::outcome::Outcome;
+use crate::outcome::{Outcome, Probe};
 use crate::policy::rules::Rules;
+use crate::stats::RouteId;
 use crate::{Cache, Reason};
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
-/// What [`conclude`] needs, kept while the request is away.
+/// What that step needs, kept while the request is away.
 pub(super) struct Report {
-    pub(super) cache: Option<Cache>,
-    pub(super) rules: Arc<Rules>,
-    pub(super) depth: u8,
+    cache: Option<(Cache, RouteId)>,
+    rules: Arc<Rules>,
+    depth: u8,
+    probe: Option<Probe>,
+    pub(super) span: Span,
 }
 
 impl Report {
+    pub(super) fn new(request: &Parts, rules: &Arc<Rules>, depth: u8) -> Self {
+        let cache = request.extensions.get::<Cache>();
+        let cache = cache
+            .map(|cache| (cache.clone(), cache.engine().counters.route(router::route(request))));
+        let span = cache
+            .as_ref()
+            .map_or_else(Span::none, |(cache, route)| cache.engine().counters.span(*route));
+        Self {
+            cache,
+            rules: Arc::clone(rules),
+            depth,
+            probe: request.extensions.get().cloned(),
+            span,
+        }
+    }
+
     pub(super) fn finish<B, E>(
         &self,
         result: Result<(Response<B>, Outcome), E>,
     ) -> Result<Response<B>, E> {
-        let (mut response, outcome) = result.inspect_err(|_| {
-            count(self.cache.as_ref(), Outcome::Miss(Err(Reason::ServiceError)))
-        })?;
+        let (mut response, outcome) =
+            result.inspect_err(|_| self.count(Outcome::Miss(Err(Reason::ServiceError))))?;
         if outcome != Outcome::Bypass(Reason::InnerPolicy) && !nesting::is_decided(&response) {
-            conclude(self.cache.as_ref(), &self.rules, self.depth, &mut response, outcome);
+            self.count(outcome);
+            present(
+                self.cache.as_ref().map(|(cache, _)| cache),
+                &self.rules,
+                self.depth,
+                &mut response,
+                outcome,
+            );
         }
         Ok(response)
     }
+
+    fn count(&self, outcome: Outcome) {
+        if let Some((cache, route)) = &self.cache {
+            cache.engine().counters.request(*route, outcome, &self.span);
+        }
+        if let Some(probe) = &self.probe {
+            probe.note(outcome);
+        }
+    }
 }
 
-pub(super) fn conclude<B>(
+/// Adds the headers that the policy and the outcome call for.
+pub(super) fn present<B>(
     cache: Option<&Cache>,
     rules: &Rules,
     depth: u8,
     response: &mut Response<B>,
     outcome: Outcome,
 ) {
-    count(cache, outcome);
     if depth > 0 {
         nesting::mark_decided(response);
     }
@@ -55,16 +91,5 @@ pub(super) fn conclude<B>(
     }
     if cache.is_none_or(Cache::sends_status) {
         let _ = headers.try_append(CACHE_STATUS, outcome.cache_status());
-    }
-}
-
-fn count(cache: Option<&Cache>, outcome: Outcome) {
-    tracing::debug!(
-        outcome = outcome.name(),
-        reason = outcome.reason().map(Reason::as_str),
-        "cache"
-    );
-    if let Some(cache) = cache {
-        cache.engine().counters.request(outcome);
     }
 }

@@ -2,6 +2,7 @@
 
 mod options;
 mod parts;
+pub(crate) mod registry;
 pub(crate) mod request;
 pub(crate) mod response;
 pub(crate) mod reuse;

@@ -93,17 +93,14 @@ impl Rules {
         if ttl.is_zero() {
             return Err(Reason::NoLifetime);
         }
-        let fresh = self.jittered(ttl);
-        let (while_revalidating, if_error) =
-            (fresh + self.stale_while_revalidate, fresh + self.stale_if_error);
-        let initial_age = freshness::age(&response.headers);
-        Ok(Lifetime {
-            fresh,
-            while_revalidating,
-            if_error,
-            keep: while_revalidating.max(if_error),
-            initial_age,
-        })
+        let max_age = self.sliding.filter(|_| response.status == StatusCode::OK);
+        let lifetime = Lifetime::fixed(
+            self.jittered(ttl),
+            max_age,
+            self.stale_while_revalidate,
+            self.stale_if_error,
+        );
+        Ok(Lifetime { initial_age: freshness::age(&response.headers), ..lifetime })
     }
 
     /// RFC 9111 §3 and §4.2.
@@ -165,6 +162,7 @@ impl Rules {
             if_error,
             keep: keep.max(while_revalidating).max(if_error),
             initial_age,
+            idle: Duration::ZERO,
         })
     }
 

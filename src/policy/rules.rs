@@ -39,6 +39,8 @@ pub(crate) struct Rules {
 
     pub(crate) status_ttls: Vec<(StatusCode, Duration)>,
     pub(crate) jitter: f64,
+    /// The maximum age under sliding expiry.
+    pub(crate) sliding: Option<Duration>,
     pub(crate) stale_while_revalidate: Duration,
     pub(crate) stale_if_error: Duration,
     pub(crate) keep_stale: Duration,
@@ -99,6 +101,7 @@ impl Rules {
             max_request_body_size: 1 << 20,
             status_ttls: Vec::new(),
             jitter: 0.0,
+            sliding: None,
             stale_while_revalidate: Duration::ZERO,
             stale_if_error: Duration::ZERO,
             keep_stale: Duration::from_secs(3600),

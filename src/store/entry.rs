@@ -1,12 +1,14 @@
 //! Entries: what is cached, with its lifetime and its scopes.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use tokio::time::Instant;
 
+use super::labels::Labels;
 use super::scope::Scope;
 
 /// The longest TTL or stale window. Longer ones are cut to this.
@@ -33,6 +35,8 @@ pub(crate) struct Entry {
     /// When this process read or made the entry, and how long it had been stored by then. From
     /// there on its age runs on the monotonic clock.
     pub(super) loaded: (Instant, Duration),
+    /// Under sliding expiry, how old it was in milliseconds when it was last renewed.
+    pub(super) renewed: AtomicU64,
 }
 
 /// What a front door stores. The engine never looks inside.
@@ -43,6 +47,10 @@ pub(crate) struct Content {
     pub(crate) body: Bytes,
     /// The `ETag` is ours, so the handler wouldn't know it.
     pub(crate) made_etag: bool,
+    /// How long the handler took, which each hit saves.
+    pub(crate) cost: Duration,
+    /// The names of its tags, for operators. Invalidation goes by scopes.
+    pub(crate) labels: Labels,
 }
 
 /// How long an entry is good for, counted from when it is stored.
@@ -57,6 +65,42 @@ pub(crate) struct Lifetime {
     pub(crate) keep: Duration,
     /// The age it had on arrival from an upstream cache.
     pub(crate) initial_age: Duration,
+    /// Under sliding expiry, how long it lasts without a hit. Otherwise zero.
+    pub(crate) idle: Duration,
+}
+
+impl Lifetime {
+    /// Fresh for `ttl`, or with a `max_age` for as long as hits come within `ttl` of each other.
+    /// The stale windows follow.
+    pub(crate) fn fixed(
+        ttl: Duration,
+        max_age: Option<Duration>,
+        while_revalidating: Duration,
+        if_error: Duration,
+    ) -> Self {
+        let fresh = max_age.unwrap_or(ttl);
+        let idle = if ttl < fresh { ttl } else { Duration::ZERO };
+        let (while_revalidating, if_error) = (fresh + while_revalidating, fresh + if_error);
+        Self {
+            fresh,
+            while_revalidating,
+            if_error,
+            keep: while_revalidating.max(if_error),
+            initial_age: Duration::ZERO,
+            idle,
+        }
+    }
+
+    /// How often at most an instance renews a sliding entry in a shared store.
+    pub(crate) fn renewal_interval(&self) -> Duration {
+        self.idle / 4
+    }
+
+    /// How long a shared store keeps the entry from a write or a renewal at age `elapsed`.
+    pub(crate) fn store_ttl(&self, elapsed: Duration) -> Duration {
+        let left = self.keep.saturating_sub(elapsed);
+        if self.idle.is_zero() { left } else { left.min(self.idle + self.renewal_interval()) }
+    }
 }
 
 /// The first bytes of a record, which tell one fill of a key from the next.
@@ -78,6 +122,17 @@ impl Entry {
     /// Whether it is fresh, or may be served while a refresh runs.
     pub(crate) fn is_servable(&self, now: Instant) -> bool {
         self.elapsed(now) < self.lifetime.fresh.max(self.lifetime.while_revalidating)
+    }
+
+    /// The time since it was stored, or last renewed by a hit.
+    pub(crate) fn unrenewed(&self, now: Instant) -> Duration {
+        self.elapsed(now)
+            .saturating_sub(Duration::from_millis(self.renewed.load(Ordering::Relaxed)))
+    }
+
+    /// Notes that it was renewed when it was `elapsed` old.
+    pub(crate) fn renew(&self, elapsed: Duration) {
+        self.renewed.fetch_max(elapsed.as_millis() as u64, Ordering::Relaxed);
     }
 
     pub(crate) fn is_kept(&self, now: Instant) -> bool {

@@ -2,9 +2,10 @@
 //!
 //! ```text
 //! record    = version:u8 random:7 checksum:u32 length:number payload stamp*
-//! payload   = 0 entry | 1 directory
-//! entry     = stored_at fresh while_revalidating if_error keep initial_age   (numbers, in ms)
-//!             count scope:u64*  flags status  count (name:text value:text)*  body
+//! payload   = 0 entry | 1 directory | 2 length:number zstd(0 entry)
+//! entry     = stored_at fresh while_revalidating if_error keep initial_age idle   (numbers, in ms)
+//!             cost (in µs)  count scope:u64*  labels:text  flags status
+//!             count (name:text value:text)*  body
 //! directory = count name:text*
 //! ```
 //!
@@ -13,21 +14,27 @@
 //! stamps, one for each scope.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::{Buf, BufMut, Bytes};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use tokio::time::Instant;
 
+use super::compression;
 use super::entry::{Content, Edition, Entry, Item, Lifetime};
 use super::key::Key;
+use super::labels::Labels;
 use super::scope::{MAX_SCOPES, Scope};
 use super::token::Token;
 use crate::util::random;
 
 const VERSION: u8 = 1;
+/// The edition and the checksum.
+const HEADER_LENGTH: usize = 12;
 const ENTRY: u8 = 0;
 const DIRECTORY: u8 = 1;
+const COMPRESSED: u8 = 2;
 const MADE_ETAG: u64 = 1;
 
 /// The most header lines in an entry.
@@ -42,12 +49,14 @@ pub(crate) fn encode_entry(
 ) -> Option<(Bytes, Arc<Entry>)> {
     let now = wall_clock();
     let mut head = vec![ENTRY];
-    let Lifetime { fresh, while_revalidating, if_error, keep, initial_age } = *lifetime;
-    for time in [now, fresh, while_revalidating, if_error, keep, initial_age] {
+    let Lifetime { fresh, while_revalidating, if_error, keep, initial_age, idle } = *lifetime;
+    for time in [now, fresh, while_revalidating, if_error, keep, initial_age, idle] {
         put_number(&mut head, u64::try_from(time.as_nanos().div_ceil(1_000_000)).ok()?);
     }
+    put_number(&mut head, u64::try_from(content.cost.as_micros()).ok()?);
     put_number(&mut head, scopes.len() as u64);
     scopes.iter().for_each(|scope| head.put_u64(scope.0));
+    put_text(&mut head, &content.labels.0);
     put_number(&mut head, if content.made_etag { MADE_ETAG } else { 0 });
     put_number(&mut head, content.status.as_u16().into());
     put_number(&mut head, content.headers.len() as u64);
@@ -55,7 +64,7 @@ pub(crate) fn encode_entry(
         put_text(&mut head, name.as_ref());
         put_text(&mut head, value.as_ref());
     }
-    let record = frame(key, &head, &content.body);
+    let record = frame(key, new_edition(), &head, &content.body);
     let payload = record.slice(record.len() - content.body.len() - head.len() + 1..);
     let entry = read_entry(payload, &record, now)?;
     Some((record, Arc::new(entry)))
@@ -65,7 +74,16 @@ pub(crate) fn encode_directory(key: &Key, names: &[String]) -> Bytes {
     let mut payload = vec![DIRECTORY];
     put_number(&mut payload, names.len() as u64);
     names.iter().for_each(|name| put_text(&mut payload, name.as_bytes()));
-    frame(key, &payload, &[])
+    frame(key, new_edition(), &payload, &[])
+}
+
+/// The same edition of an encoded entry in fewer bytes, if it compresses well.
+pub(crate) fn compress(key: &Key, record: &Bytes) -> Option<Bytes> {
+    let payload = text(&mut record.slice(HEADER_LENGTH..))?;
+    let compressed = compression::compress(&payload)?;
+    let mut head = vec![COMPRESSED];
+    put_number(&mut head, payload.len() as u64);
+    Some(frame(key, Edition::of(record)?, &head, &compressed))
 }
 
 /// Decodes a record into its item and the stamps that it was made under.
@@ -80,6 +98,11 @@ pub(crate) fn decode(key: &Key, record: &Bytes) -> Option<(Item, Vec<Token>)> {
         return None;
     }
     let stamps = Token::parse_all(&rest)?;
+    if payload.first() == Some(&COMPRESSED) {
+        payload.advance(1);
+        let length = count(&mut payload, compression::MAX_LENGTH)?;
+        payload = compression::decompress(&payload, length)?.into();
+    }
     let item = match payload.try_get_u8().ok()? {
         ENTRY => {
             let entry = read_entry(payload, record, wall_clock())?;
@@ -96,6 +119,7 @@ pub(crate) fn decode(key: &Key, record: &Bytes) -> Option<(Item, Vec<Token>)> {
 }
 
 fn read_entry(mut payload: Bytes, record: &Bytes, now: Duration) -> Option<Entry> {
+    let size = record.len().max(payload.len());
     let input = &mut payload;
     let mut time = || number(input).map(Duration::from_millis);
     let stored_at = time()?;
@@ -105,9 +129,12 @@ fn read_entry(mut payload: Bytes, record: &Bytes, now: Duration) -> Option<Entry
         if_error: time()?,
         keep: time()?,
         initial_age: time()?,
+        idle: time()?,
     };
+    let cost = Duration::from_micros(number(input)?);
     let scopes = (0..count(input, MAX_SCOPES)?).map(|_| input.try_get_u64().ok().map(Scope));
     let scopes = scopes.collect::<Option<_>>()?;
+    let labels = Labels(text(input)?);
     let flags = number(input).filter(|flags| flags & !MADE_ETAG == 0)?;
     let status = StatusCode::from_u16(number(input)?.try_into().ok()?).ok()?;
     let lines = count(input, MAX_HEADERS)?;
@@ -119,19 +146,32 @@ fn read_entry(mut payload: Bytes, record: &Bytes, now: Duration) -> Option<Entry
     }
     Some(Entry {
         edition: Edition::of(record)?,
-        content: Content { status, headers, body: payload, made_etag: flags == MADE_ETAG },
+        content: Content {
+            status,
+            headers,
+            body: payload,
+            made_etag: flags == MADE_ETAG,
+            cost,
+            labels,
+        },
         lifetime,
         scopes,
-        size: record.len(),
+        size,
         loaded: (Instant::now(), now.saturating_sub(stored_at)),
+        renewed: AtomicU64::new(0),
     })
 }
 
-fn frame(key: &Key, head: &[u8], body: &[u8]) -> Bytes {
+fn new_edition() -> Edition {
+    let mut edition = random().to_be_bytes();
+    edition[0] = VERSION;
+    Edition(edition)
+}
+
+fn frame(key: &Key, edition: Edition, head: &[u8], body: &[u8]) -> Bytes {
     let length = head.len() + body.len();
     let mut record = Vec::with_capacity(length + 16);
-    record.put_u8(VERSION);
-    record.put_uint(random() >> 8, 7);
+    record.put_slice(&edition.0);
     record.put_u32(checksum(key, head, body));
     put_number(&mut record, length as u64);
     record.put_slice(head);
@@ -145,7 +185,7 @@ fn checksum(key: &Key, head: &[u8], body: &[u8]) -> u32 {
     crc.finalize()
 }
 
-fn wall_clock() -> Duration {
+pub(super) fn wall_clock() -> Duration {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
 }
 

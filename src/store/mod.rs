@@ -8,10 +8,12 @@
     allow(dead_code, reason = "only shared stores use the protocol")
 )]
 
+pub(crate) mod compression;
 pub(crate) mod entry;
 pub(crate) mod feed;
 pub(crate) mod format;
 pub(crate) mod key;
+pub(crate) mod labels;
 pub(crate) mod memory;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
@@ -62,9 +64,12 @@ pub(crate) trait Partition: Send + Sync {
     /// Starts a fill: takes the lock, the stamps and the log position.
     fn begin<'a>(&'a self, begin: Begin<'a>) -> Reply<'a, Began>;
 
-    /// Ends a fill and frees its lock. Stores the entry and returns `true` only if the ticket's
+    /// Ends a fill and frees its lock. Stores the entry only if the ticket's
     /// stamps still hold and the log names none of the declared scopes since the ticket.
-    fn commit<'a>(&'a self, commit: Commit<'a>) -> Reply<'a, bool>;
+    fn commit<'a>(&'a self, commit: Commit<'a>) -> Reply<'a, Committed>;
+
+    /// Sets how much longer an entry is kept.
+    fn touch<'a>(&'a self, key: &'a Key, ttl: Duration) -> Reply<'a, ()>;
 
     /// The owner of a key's lock.
     fn lock_owner<'a>(&'a self, key: &'a Key) -> Reply<'a, Option<Token>>;
@@ -134,6 +139,8 @@ pub(crate) struct Position {
 pub(crate) struct Commit<'a> {
     pub(crate) key: &'a Key,
     pub(crate) encoded: &'a [u8],
+    /// How long the entry is kept unless it is touched, and how long at most.
+    pub(crate) ttl: Duration,
     pub(crate) keep: Duration,
     /// The entry's scopes: first those of the ticket, then those the handler declared.
     pub(crate) scopes: &'a [Scope],
@@ -144,6 +151,14 @@ pub(crate) struct Commit<'a> {
     pub(crate) lock: (&'a Key, Option<Token>),
     /// Waiters may have this entry, which ends a [`LockUpdate::Pass`].
     pub(crate) shareable: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Committed {
+    Stored,
+    Invalidated,
+    /// The store takes nothing so large. The lock is still held.
+    TooLarge,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

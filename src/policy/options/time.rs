@@ -4,6 +4,7 @@ use http::StatusCode;
 
 use crate::CachePolicy;
 use crate::policy::millis;
+use crate::policy::rules::Mode;
 use crate::store::FILL_WINDOW;
 use crate::store::entry::MAX_TTL;
 
@@ -30,6 +31,21 @@ impl CachePolicy {
                     "a jitter of {fraction} is not from 0 to 1; 0.1 means a tenth"
                 ))
             }
+        })
+    }
+
+    /// Makes each hit renew the TTL of a 200, until the entry is `max_age` old.
+    ///
+    /// A shared store is written at most four times in a TTL for each instance, so there an entry
+    /// may outlast its last hit by a quarter more than the TTL.
+    pub fn sliding(self, max_age: Duration) -> Self {
+        self.shaping("sliding", millis(max_age), |rules| match rules.mode {
+            Mode::FromHeaders => {
+                _ = rules
+                    .mistake
+                    .get_or_insert("`sliding` needs `ttl()`, not `from_headers()`".to_owned())
+            }
+            _ => rules.sliding = Some(max_age.min(MAX_TTL)),
         })
     }
 

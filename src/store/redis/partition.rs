@@ -16,8 +16,8 @@ use crate::store::key::Key;
 use crate::store::scope::Scope;
 use crate::store::token::Token;
 use crate::store::{
-    Began, Begin, Commit, FILL_WINDOW, LOCK_TTL, LockUpdate, PASS_TTL, Partition, Position, Read,
-    Reply, Ticket,
+    Began, Begin, Commit, Committed, FILL_WINDOW, LOCK_TTL, LockUpdate, PASS_TTL, Partition,
+    Position, Read, Reply, Ticket,
 };
 use crate::{Error, ErrorKind};
 
@@ -154,7 +154,7 @@ impl Partition for RedisPartition {
         })
     }
 
-    fn commit<'a>(&'a self, commit: Commit<'a>) -> Reply<'a, bool> {
+    fn commit<'a>(&'a self, commit: Commit<'a>) -> Reply<'a, Committed> {
         Box::pin(async move {
             let names = &self.link.names;
             let (directory_key, directory) = commit.directory.unwrap_or((commit.key, &[]));
@@ -173,8 +173,18 @@ impl Partition for RedisPartition {
                     .arg(directory)
                     .arg(or_empty(&commit.lock.1))
                     .arg(u8::from(commit.shareable));
+                command.arg(millis(commit.ttl));
             };
-            self.link.logged_script(&COMMIT, &keys, arguments).await
+            let stored = self.link.logged_script(&COMMIT, &keys, arguments).await?;
+            Ok(if stored { Committed::Stored } else { Committed::Invalidated })
+        })
+    }
+
+    fn touch<'a>(&'a self, key: &'a Key, ttl: Duration) -> Reply<'a, ()> {
+        Box::pin(async move {
+            self.link
+                .command(redis::cmd("PEXPIRE").arg(self.link.names.entry(key)).arg(millis(ttl)))
+                .await
         })
     }
 

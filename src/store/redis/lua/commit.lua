@@ -2,11 +2,11 @@
 --
 -- KEYS[3]  the entry     KEYS[4]  its directory     KEYS[5]  the lock
 -- KEYS[6..]  the stamps: first those taken at the start, then those the handler declared
--- ARGV[3]  the encoded entry     ARGV[4]  how long to keep it, in ms
+-- ARGV[3]  the encoded entry     ARGV[4]  the longest that it can be kept, in ms
 -- ARGV[5]  the stamps taken at the start
 -- ARGV[6], ARGV[7]  the log's epoch and sequence at the start
 -- ARGV[8]  the encoded directory, or nothing     ARGV[9]  the lock's owner, or nothing
--- ARGV[10]  '1' if waiters may have this entry
+-- ARGV[10]  '1' if waiters may have this entry     ARGV[11]  its TTL until it is touched, in ms
 local keep, taken = tonumber(ARGV[4]), ARGV[5]
 local declared_from = 6 + #taken / 16
 
@@ -44,7 +44,7 @@ end
 local valid = stamps_hold() and log_is_clear()
 if valid then
   local stamps = take_stamps(6, keep)
-  redis.call('SET', KEYS[3], ARGV[3] .. table.concat(stamps), 'PX', keep)
+  redis.call('SET', KEYS[3], ARGV[3] .. table.concat(stamps), 'PX', ARGV[11])
   if ARGV[8] ~= '' then
     redis.call('SET', KEYS[4], ARGV[8], 'PX', math.max(keep, redis.call('PTTL', KEYS[4])))
   end

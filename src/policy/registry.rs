@@ -1,0 +1,24 @@
+//! The policies that a cache has served. A key depends on its policy, so an operator's look-up
+//! of a URL has to try each.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use super::rules::Rules;
+use crate::store::key::Key;
+use crate::util::lock;
+
+const MAX_POLICIES: usize = 512;
+
+/// By fingerprint and depth.
+#[derive(Default)]
+pub(crate) struct Policies(Mutex<HashMap<(Key, u8), Arc<Rules>>>);
+
+impl Policies {
+    pub(crate) fn note(&self, rules: &Arc<Rules>, depth: u8) {
+        let mut known = lock(&self.0);
+        if known.len() < MAX_POLICIES {
+            known.entry((rules.fingerprint, depth)).or_insert_with(|| Arc::clone(rules));
+        }
+    }
+}

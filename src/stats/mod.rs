@@ -1,0 +1,117 @@
+//! What the cache has done, as a snapshot.
+
+mod counters;
+#[cfg(feature = "metrics")]
+mod exported;
+mod routes;
+
+use std::collections::BTreeMap;
+use std::ops::{AddAssign, Deref};
+use std::time::Duration;
+
+pub(crate) use self::counters::Counters;
+pub(crate) use self::routes::RouteId;
+use crate::Reason;
+
+/// What this instance's cache has done since it was made, from [`Cache::stats`](crate::Cache::stats).
+///
+/// It dereferences to its [`total`](Self::total), so `stats.hits` counts the hits of all routes.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// The requests of all routes.
+    pub total: Requests,
+    /// The requests of each route pattern, such as `/products/{id}`. Values count under
+    /// `(values)`, and requests that matched no pattern under `(other)`, as do all patterns
+    /// after the first 512.
+    pub routes: BTreeMap<String, Requests>,
+    /// Invalidations that succeeded.
+    pub invalidations: u64,
+    /// Invalidations that failed, those of [`Invalidates`](crate::Invalidates) included.
+    pub failed_invalidations: u64,
+    /// Calls to the shared store that failed or timed out.
+    pub store_errors: u64,
+    /// How long the calls to the shared store took.
+    pub store_latency: Latency,
+    /// `false` while a breaker keeps requests away from any part of the store.
+    pub store_available: bool,
+    /// The bytes that the memory store or the near tier holds.
+    pub local_bytes: u64,
+    /// Requests that are waiting for another request's fill right now.
+    pub waiters: u64,
+}
+
+/// Requests by outcome. Each counts under one of `hits`, `stale`, `coalesced`, `misses` and
+/// `bypasses`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Requests {
+    /// Answered from a fresh entry.
+    pub hits: u64,
+    /// The hits from this process: from the memory store or the near tier.
+    pub local_hits: u64,
+    /// The hits from the shared store.
+    pub shared_hits: u64,
+    /// Answered from a stale entry.
+    pub stale: u64,
+    /// Answered by another request's fill.
+    pub coalesced: u64,
+    /// Looked up, and then answered by the handler.
+    pub misses: u64,
+    /// Answered by the handler without regard to the cache.
+    pub bypasses: u64,
+    /// The bypasses, and the misses that weren't stored, by reason.
+    pub reasons: BTreeMap<Reason, u64>,
+    /// How long the handlers would have taken for the hits and the coalesced requests.
+    pub time_saved: Duration,
+}
+
+/// The durations of calls.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Latency {
+    /// How many there were.
+    pub count: u64,
+    /// Their sum.
+    pub total: Duration,
+    /// A bound on the median, at most twice the true one.
+    pub p50: Duration,
+    /// A bound on the 99th percentile, at most twice the true one.
+    pub p99: Duration,
+}
+
+impl Deref for Stats {
+    type Target = Requests;
+
+    fn deref(&self) -> &Requests {
+        &self.total
+    }
+}
+
+impl Requests {
+    /// How many requests there were.
+    pub fn count(&self) -> u64 {
+        self.hits + self.stale + self.coalesced + self.misses + self.bypasses
+    }
+
+    /// The share of requests that the cache answered, from 0 to 1.
+    pub fn hit_ratio(&self) -> f64 {
+        (self.hits + self.stale + self.coalesced) as f64 / self.count().max(1) as f64
+    }
+}
+
+impl AddAssign<&Self> for Requests {
+    fn add_assign(&mut self, other: &Self) {
+        self.hits += other.hits;
+        self.local_hits += other.local_hits;
+        self.shared_hits += other.shared_hits;
+        self.stale += other.stale;
+        self.coalesced += other.coalesced;
+        self.misses += other.misses;
+        self.bypasses += other.bypasses;
+        self.time_saved = self.time_saved.saturating_add(other.time_saved);
+        for (reason, count) in &other.reasons {
+            *self.reasons.entry(*reason).or_default() += count;
+        }
+    }
+}

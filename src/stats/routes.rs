@@ -1,0 +1,148 @@
+//! The counters of each route pattern. Finding and counting take no lock and allocate nothing,
+//! once a route has been seen.
+
+use std::hash::BuildHasher;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use quick_cache::DefaultHashBuilder;
+
+use super::Requests;
+use crate::Reason;
+use crate::engine::Tier;
+use crate::outcome::Outcome;
+
+const MAX_ROUTES: usize = 512;
+/// At most half are used, so a search always ends.
+const SLOTS: usize = 2 * MAX_ROUTES;
+/// Threads count in different cache lines, so that they don't slow each other down.
+const STRIPES: usize = 8;
+
+/// A place in [`Routes`].
+#[derive(Clone, Copy)]
+pub(crate) struct RouteId(usize);
+
+impl RouteId {
+    const OTHER: Self = Self(SLOTS);
+}
+
+pub(super) struct Routes {
+    /// An open-addressed table that only grows, and then the slot of everything else.
+    slots: Box<[OnceLock<Box<Route>>]>,
+    used: AtomicUsize,
+    hasher: DefaultHashBuilder,
+}
+
+pub(super) struct Route {
+    pub(super) pattern: Box<str>,
+    stripes: [Stripe; STRIPES],
+    reasons: [AtomicU64; Reason::ALL.len()],
+    #[cfg(feature = "metrics")]
+    pub(super) exported: super::exported::RouteMetrics,
+}
+
+#[derive(Default)]
+#[repr(align(64))]
+struct Stripe {
+    local_hits: AtomicU64,
+    shared_hits: AtomicU64,
+    stale: AtomicU64,
+    coalesced: AtomicU64,
+    misses: AtomicU64,
+    bypasses: AtomicU64,
+    microseconds_saved: AtomicU64,
+}
+
+impl Routes {
+    pub(super) fn new() -> Self {
+        let slots = (0..=SLOTS).map(|_| OnceLock::new()).collect();
+        Self { slots, used: AtomicUsize::new(0), hasher: DefaultHashBuilder::default() }
+    }
+
+    pub(super) fn find(&self, pattern: Option<&str>) -> RouteId {
+        let Some(pattern) = pattern else { return RouteId::OTHER };
+        let first = self.hasher.hash_one(pattern) as usize % SLOTS;
+        for index in (first..SLOTS).chain(0..first) {
+            let slot = &self.slots[index];
+            if slot.get().is_none() && self.used.load(Relaxed) >= MAX_ROUTES {
+                break;
+            }
+            let route = slot.get_or_init(|| {
+                self.used.fetch_add(1, Relaxed);
+                Route::new(pattern)
+            });
+            if *route.pattern == *pattern {
+                return RouteId(index);
+            }
+        }
+        RouteId::OTHER
+    }
+
+    pub(super) fn get(&self, id: RouteId) -> &Route {
+        self.slots[id.0].get_or_init(|| Route::new("(other)"))
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Route> {
+        self.slots.iter().filter_map(|slot| slot.get().map(Box::as_ref))
+    }
+}
+
+impl Route {
+    fn new(pattern: &str) -> Box<Self> {
+        Box::new(Self {
+            pattern: pattern.into(),
+            stripes: Default::default(),
+            reasons: std::array::from_fn(|_| AtomicU64::new(0)),
+            #[cfg(feature = "metrics")]
+            exported: super::exported::RouteMetrics::new(),
+        })
+    }
+
+    pub(super) fn count(&self, outcome: Outcome) {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static STRIPE: usize = THREADS.fetch_add(1, Relaxed) % STRIPES);
+        let stripe = &self.stripes[STRIPE.try_with(|stripe| *stripe).unwrap_or(0)];
+        let counter = match outcome {
+            Outcome::Hit(Tier::Shared, _) => &stripe.shared_hits,
+            Outcome::Hit(..) => &stripe.local_hits,
+            Outcome::Stale(_) => &stripe.stale,
+            Outcome::Coalesced(_) => &stripe.coalesced,
+            Outcome::Miss(_) => &stripe.misses,
+            Outcome::Bypass(_) => &stripe.bypasses,
+        };
+        counter.fetch_add(1, Relaxed);
+        if let Outcome::Hit(_, saved) | Outcome::Coalesced(saved) = outcome {
+            stripe.microseconds_saved.fetch_add(saved.as_micros() as u64, Relaxed);
+        }
+        if let Some(reason) = outcome.reason() {
+            self.reasons[reason as usize].fetch_add(1, Relaxed);
+        }
+    }
+
+    pub(super) fn snapshot(&self) -> Requests {
+        let sum = |counter: fn(&Stripe) -> &AtomicU64| {
+            self.stripes
+                .iter()
+                .map(|stripe| counter(stripe).load(Relaxed))
+                .fold(0, u64::saturating_add)
+        };
+        let (local_hits, shared_hits) =
+            (sum(|stripe| &stripe.local_hits), sum(|stripe| &stripe.shared_hits));
+        let reasons = Reason::ALL
+            .iter()
+            .zip(&self.reasons)
+            .map(|(reason, count)| (*reason, count.load(Relaxed)));
+        Requests {
+            hits: local_hits + shared_hits,
+            local_hits,
+            shared_hits,
+            stale: sum(|stripe| &stripe.stale),
+            coalesced: sum(|stripe| &stripe.coalesced),
+            misses: sum(|stripe| &stripe.misses),
+            bypasses: sum(|stripe| &stripe.bypasses),
+            reasons: reasons.filter(|(_, count)| *count > 0).collect(),
+            time_saved: Duration::from_micros(sum(|stripe| &stripe.microseconds_saved)),
+        }
+    }
+}

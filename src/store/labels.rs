@@ -1,0 +1,22 @@
+//! The names of an entry's tags, kept so that an operator can see them.
+
+use bytes::Bytes;
+
+const MAX_LABELS: usize = 256;
+const MAX_LABEL_LENGTH: usize = 255;
+
+/// The first tags, each cut to a length and preceded by it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Labels(pub(super) Bytes);
+
+impl Labels {
+    pub(crate) fn new(tags: &[String]) -> Self {
+        let mut bytes = Vec::new();
+        for tag in tags.iter().take(MAX_LABELS) {
+            let length = tag.floor_char_boundary(MAX_LABEL_LENGTH);
+            bytes.push(length as u8);
+            bytes.extend_from_slice(&tag.as_bytes()[..length]);
+        }
+        Self(bytes.into())
+    }
+}

@@ -11,15 +11,15 @@ use crate::stats::Counters;
 use crate::store::feed::MAX_LEASE;
 #[cfg(feature = "redis")]
 use crate::store::redis::{self, RedisOptions, RedisServers};
-use crate::{Cache, Error};
+use crate::store::{SharedStore, kv};
+use crate::{Cache, Error, Store};
 
 const MAX_PREFIX_LENGTH: usize = 128;
 /// Braces would choose a Cluster slot, and Memcached's keys have no spaces.
 const ESCAPED_IN_PREFIX: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'{').add(b'}');
 const SHORTEST_LEASE: Duration = Duration::from_millis(50);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(60);
-const SCHEMES: &str =
-    "memory:, redis://, rediss://, redis+unix://, redis+cluster:// or redis+sentinel://";
+const SCHEMES: &str = "memory:, redis://, rediss://, redis+unix://, redis+cluster://, redis+sentinel://, memcached:// or memcached+unix://";
 
 /// A cache's settings, from [`Cache::builder`].
 ///
@@ -159,8 +159,10 @@ impl CacheBuilder {
     /// | Over a socket | `redis+unix:///path[?db=1&user=name&pass=password]` |
     /// | Cluster | `redis+cluster://[user:password@]host1:port,host2:port` |
     /// | Sentinel | `redis+sentinel://[user:password@]host1,host2/service[/database][?sentinel_username=name&sentinel_password=password]` |
+    /// | Memcached | `memcached://host1[:port],host2[:port]` or `memcached+unix:///path` |
     ///
-    /// `rediss` in place of `redis` uses TLS, with the `redis-tls` feature.
+    /// `rediss` in place of `redis` uses TLS, with the `redis-tls` feature. Memcached needs the
+    /// `memcached` feature.
     ///
     /// A store that can't be reached is no error: the cache logs that, passes requests through,
     /// and starts caching when the store is up.
@@ -185,6 +187,15 @@ impl CacheBuilder {
             ("redis" | "rediss", ..) => {
                 Err(Error::invalid("a Redis URL needs the `redis` feature of tower-output-cache"))
             }
+            #[cfg(feature = "memcached")]
+            ("memcached", "" | "unix", Some(rest)) => {
+                let store = crate::store::memcached::open(topology == "unix", rest, &self.prefix)?;
+                self.connect_to(store).await
+            }
+            #[cfg(not(feature = "memcached"))]
+            ("memcached", ..) => Err(Error::invalid(
+                "a Memcached URL needs the `memcached` feature of tower-output-cache",
+            )),
             // Without `://`, what precedes the colon may be a user name or a password.
             (_, _, Some(_))
                 if scheme.len() <= 24
@@ -206,8 +217,22 @@ impl CacheBuilder {
     /// As for [`connect`](Self::connect).
     #[cfg(feature = "redis")]
     pub async fn connect_redis(self, servers: impl Into<RedisServers>) -> Result<Cache, Error> {
-        self.check()?;
         let store = redis::open(servers.into(), &self.prefix, self.redis, self.remote.timeout);
+        self.connect_to(store).await
+    }
+
+    /// Makes the cache on a [`Store`] of your own.
+    ///
+    /// # Errors
+    ///
+    /// If a setting is malformed. A store that fails is no error, as for [`connect`](Self::connect).
+    pub async fn connect_store(self, store: impl Store) -> Result<Cache, Error> {
+        let store = kv::open(vec![store], &self.prefix, |_| 0);
+        self.connect_to(store).await
+    }
+
+    async fn connect_to(self, store: SharedStore) -> Result<Cache, Error> {
+        self.check()?;
         let engine = Engine::connect(store, self.remote, Counters::new(&self.prefix)).await?;
         Ok(self.finish(engine))
     }

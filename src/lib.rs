@@ -7,6 +7,8 @@
 #![deny(missing_docs, unreachable_pub)]
 #![warn(missing_debug_implementations)]
 
+#[cfg(feature = "admin")]
+mod admin;
 mod builder;
 mod cache;
 mod engine;
@@ -23,7 +25,12 @@ mod store;
 #[cfg(feature = "test-suite")]
 pub mod suite;
 mod util;
+#[cfg(feature = "values")]
+mod value;
+mod warm;
 
+#[cfg(feature = "admin")]
+pub use crate::admin::{Admin, GuardedAdmin};
 pub use crate::builder::CacheBuilder;
 pub use crate::cache::Cache;
 pub use crate::error::{Error, ErrorKind};
@@ -37,5 +44,9 @@ pub use crate::middleware::{
 pub use crate::policy::{CachePolicy, CacheTags, CacheTtl, NoStore};
 pub use crate::reason::Reason;
 pub use crate::stats::{Latency, Requests, Stats};
+pub use crate::store::kv::{Store, StoreError, Swap};
 #[cfg(feature = "redis")]
 pub use crate::store::redis::RedisServers;
+#[cfg(feature = "values")]
+pub use crate::value::{Background, CachedValue, Declare, Declared, Inline, ValueKey};
+pub use crate::warm::{WarmOutcome, WarmProgress, WarmReport, Warmed, Warmer};

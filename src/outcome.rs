@@ -42,8 +42,8 @@ pub(crate) enum Storing {
 /// A request extension by which warming learns the outcome of its request.
 #[derive(Clone)]
 pub(crate) struct Probe {
-    /// Run the handler even if there is a fresh entry.
-    pub(crate) refill: bool,
+    /// An entry that won't stay fresh for this long is filled again.
+    pub(crate) fresh_for: Duration,
     pub(crate) outcome: Arc<Mutex<Option<Outcome>>>,
 }
 

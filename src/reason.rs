@@ -3,7 +3,7 @@
 use std::fmt;
 
 macro_rules! reasons {
-    ($($(#[$doc:meta])+ $variant:ident = $name:literal,)+) => {
+    ($(#[doc = $doc:literal] $variant:ident = $name:literal,)+) => {
         /// Why a request bypassed the cache, or why its response was not stored.
         ///
         /// The same words appear as `detail` in `Cache-Status`, in logs and in
@@ -11,11 +11,18 @@ macro_rules! reasons {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
         #[non_exhaustive]
         pub enum Reason {
-            $($(#[$doc])+ $variant,)+
+            $(#[doc = $doc] $variant,)+
         }
 
         impl Reason {
             pub(crate) const ALL: &[Self] = &[$(Self::$variant),+];
+
+            #[cfg(feature = "admin")]
+            pub(crate) fn explanation(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $doc.trim(),)+
+                }
+            }
 
             /// The reason as `Cache-Status` spells it, such as `set-cookie`.
             pub fn as_str(self) -> &'static str {
@@ -78,12 +85,16 @@ reasons! {
     BrokenBody = "broken-body",
     /// The body was still streaming at its deadline.
     SlowBody = "slow-body",
-    /// The inner service returned an error.
+    /// The inner service or a value's loader returned an error.
     ServiceError = "service-error",
     /// An invalidation covered the response while the handler ran, or the log can't rule one out.
     Invalidated = "invalidated",
     /// The store is down, slow or full.
     StoreError = "store-error",
+    /// A value doesn't come back from serialization as it was.
+    Encoding = "encoding",
+    /// A value was read with `get`, which has nothing to fill it with.
+    NoLoader = "no-loader",
     /// A policy further in decides for this route.
     InnerPolicy = "inner-policy",
 }

@@ -1,8 +1,10 @@
 //! The behaviour suite on each store.
 
+#[path = "../src/store/kv/example.rs"]
+mod example;
 mod support;
 
-use support::Redis;
+use support::{Memcached, Redis};
 use tower_output_cache::{CacheBuilder, suite};
 
 async fn run_on(url: &str, settings: fn(CacheBuilder) -> CacheBuilder) {
@@ -32,4 +34,20 @@ async fn redis() {
 async fn redis_without_a_near_tier() {
     let redis = Redis::start();
     run_on(&redis.url(), |builder| builder.near_capacity(0)).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn three_memcached_servers() {
+    let servers = [(); 3].map(|()| Memcached::start());
+    run_on(&Memcached::url(&servers), |builder| builder).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_store_in_the_docs() {
+    suite::run(async |builder| {
+        let store = example::MapStore::default();
+        let connect = || builder.clone().connect_store(store.clone());
+        [connect().await.unwrap(), connect().await.unwrap()]
+    })
+    .await;
 }

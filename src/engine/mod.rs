@@ -3,6 +3,9 @@
 //! A request that [`Engine::peek`] can't answer becomes a [`Visit`]. It looks up its key, then
 //! takes its turn: it gets a [`Fill`], or shares the result of someone else's.
 
+mod background;
+#[cfg(feature = "values")]
+mod batch;
 mod breaker;
 mod fill;
 mod flight;
@@ -20,9 +23,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
+#[cfg(feature = "values")]
+pub(crate) use self::batch::Wanted;
 pub(crate) use self::fill::{Draft, Fill};
 use self::flight::Flights;
 use self::passes::Passes;
@@ -35,9 +40,6 @@ use crate::store::key::Key;
 use crate::store::memory::{Memory, Watch};
 use crate::{Error, Reason, Stats};
 
-/// The most refreshes that run in the background at once.
-const MAX_REFRESHES: usize = 64;
-
 /// Gives the key of a request's variant, from the names of the fields that choose it.
 pub(crate) type VariantOf<'a> = &'a (dyn Fn(&[String]) -> Key + Sync);
 
@@ -47,7 +49,7 @@ pub(crate) struct Engine {
     remote: Option<Arc<Remote>>,
     flights: Arc<Flights>,
     passes: Passes,
-    refreshes: Arc<Semaphore>,
+    background: Arc<Semaphore>,
     /// Orders the arrival of requests against the start of handlers and checks.
     clock: AtomicU64,
     pub(crate) counters: Arc<Counters>,
@@ -80,7 +82,6 @@ impl Engine {
     }
 
     /// Fails if the store turns this instance down, but not if it can't be reached.
-    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
     pub(crate) async fn connect(
         store: SharedStore,
         settings: RemoteSettings,
@@ -98,7 +99,7 @@ impl Engine {
             remote,
             flights: Arc::default(),
             passes: Passes::new(),
-            refreshes: Arc::new(Semaphore::new(MAX_REFRESHES)),
+            background: Arc::new(Semaphore::new(background::MAX_FILLS)),
             clock: AtomicU64::new(0),
             counters,
         }
@@ -142,9 +143,21 @@ impl Engine {
         }
     }
 
-    /// Room for one more piece of background work, if there is any.
-    pub(crate) fn background_permit(&self) -> Option<OwnedSemaphorePermit> {
-        Arc::clone(&self.refreshes).try_acquire_owned().ok()
+    /// Asks every part of the store for an answer.
+    #[cfg(feature = "admin")]
+    pub(crate) async fn ping(&self) -> Result<(), Error> {
+        let Some(remote) = &self.remote else { return Ok(()) };
+        let mut pings = tokio::task::JoinSet::new();
+        for index in 0..remote.store.partitions.len() {
+            let (remote, scopes) = (Arc::clone(remote), &[crate::store::scope::Scope::ALL]);
+            pings.spawn(async move {
+                remote
+                    .call(index, &mut remote.full_budget(), |store| store.read(&[], scopes))
+                    .await
+                    .map(drop)
+            });
+        }
+        pings.join_all().await.into_iter().collect()
     }
 
     pub(crate) async fn shutdown(&self) {

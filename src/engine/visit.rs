@@ -31,6 +31,12 @@ pub(crate) struct Coalescing {
     pub(crate) fleet_lock: bool,
 }
 
+impl Default for Coalescing {
+    fn default() -> Self {
+        Self { max_wait: Duration::from_secs(10), fleet_lock: true }
+    }
+}
+
 pub(crate) struct Visit {
     pub(super) engine: Arc<Engine>,
     pub(super) key: Key,
@@ -59,7 +65,7 @@ pub(crate) enum Turn {
     Fill(Box<Fill>),
     /// Another request's fill answers this one.
     Shared(Arc<Entry>),
-    /// Another request's handler failed while there was a stale entry.
+    /// Another request's handler failed, and there may be a stale entry to serve.
     Failed,
     /// Look up again.
     Again,

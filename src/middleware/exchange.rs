@@ -6,7 +6,6 @@ use std::time::Duration;
 use http::header::RANGE;
 use http::request::Parts;
 use http::{HeaderMap, Method, Request, Response, StatusCode};
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout};
 
 use super::{CacheBody, Inner, InnerBody, answer, nesting, request_body};
@@ -18,11 +17,7 @@ use crate::policy::reuse::{Failure, Reuse};
 use crate::policy::rules::{Audience, Rules};
 use crate::store::entry::Entry;
 use crate::store::key::Key;
-use crate::util::detach;
 use crate::{Cache, Reason};
-
-/// The least time that a fill gets once nobody is waiting for it.
-const BACKGROUND_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) type Answer<R> = (Response<CacheBody<R>>, Outcome);
 
@@ -156,7 +151,7 @@ impl<S, B: Send + 'static> Exchange<S, B> {
             return serving.await;
         };
         if let Some(permit) = subject.cache.engine().background_permit() {
-            subject.in_background(permit, async move { serving.await.ok() });
+            permit.run(subject.rules.coalescing, unheard(async move { serving.await.ok() }));
         }
         Ok(answer)
     }
@@ -172,11 +167,15 @@ impl<S, B: Send + 'static> Exchange<S, B> {
         let Some(permit) = self.subject.cache.engine().background_permit() else { return };
         let Some(claim) = visit.claim_refresh() else { return };
         super::fill::CLIENT_CONDITIONS.iter().for_each(|name| _ = self.parts.headers.remove(name));
-        self.subject.clone().in_background(permit, async move {
-            visit.renew_budget();
-            let fill = visit.refresh(claim, &self.subject.variant_of(&self.parts.headers)).await?;
-            self.fill(fill, Some(entry), None).await.ok()
-        });
+        permit.run(
+            self.subject.rules.coalescing,
+            unheard(async move {
+                visit.renew_budget();
+                let fill =
+                    visit.refresh(claim, &self.subject.variant_of(&self.parts.headers)).await?;
+                self.fill(fill, Some(entry), None).await.ok()
+            }),
+        );
     }
 
     /// A request whose answer is of no use to the cache goes to the handler as it came.
@@ -241,11 +240,10 @@ impl Subject {
     }
 
     fn reuse(&self, entry: &Entry, request: &HeaderMap, now: Instant) -> Reuse {
-        match (self.rules.reuse(entry, request, now), &self.probe) {
-            (_, Some(Probe { refill: true, .. })) => Reuse::Declined,
-            // Warming waits for the refresh, so that it can report on it.
-            (Reuse::WhileRevalidating, Some(_)) => Reuse::Expired,
-            (reuse, _) => reuse,
+        match &self.probe {
+            // Warming waits for the fill, so that it can report on it.
+            Some(probe) if !entry.is_fresh(now + probe.fresh_for) => Reuse::Expired,
+            _ => self.rules.reuse(entry, request, now),
         }
     }
 
@@ -269,22 +267,10 @@ impl Subject {
             || (answer::from_entry(&entry, method, request, now), Outcome::Stale(Staleness::Error));
         self.rules.covers(failure, &entry, now).then(answer)
     }
+}
 
-    fn in_background<R: InnerBody>(
-        &self,
-        permit: OwnedSemaphorePermit,
-        fill: impl Future<Output = Option<Answer<R>>> + Send + 'static,
-    ) {
-        let limit = BACKGROUND_TIMEOUT.max(self.rules.coalescing.max_wait);
-        detach(async move {
-            let stored = async {
-                let body = fill.await?.0.into_body();
-                body.recorded().await
-            };
-            if timeout(limit, stored).await.is_err() {
-                tracing::warn!(?limit, "a background refresh ran out of time");
-            }
-            drop(permit);
-        });
-    }
+/// Runs a fill whose response nobody gets, until that is stored or given up.
+async fn unheard<R>(fill: impl Future<Output = Option<Answer<R>>>) {
+    let Some((response, _)) = fill.await else { return };
+    response.into_body().recorded().await;
 }

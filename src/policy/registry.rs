@@ -15,6 +15,12 @@ const MAX_POLICIES: usize = 512;
 pub(crate) struct Policies(Mutex<HashMap<(Key, u8), Arc<Rules>>>);
 
 impl Policies {
+    /// Each with its depth.
+    #[cfg(feature = "admin")]
+    pub(crate) fn all(&self) -> Vec<(Arc<Rules>, u8)> {
+        lock(&self.0).iter().map(|((_, depth), rules)| (Arc::clone(rules), *depth)).collect()
+    }
+
     pub(crate) fn note(&self, rules: &Arc<Rules>, depth: u8) {
         let mut known = lock(&self.0);
         if known.len() < MAX_POLICIES {

@@ -10,10 +10,7 @@ use crate::Reason;
 use crate::http::cookie;
 use crate::http::directives::Directives;
 use crate::store::key::{Key, KeyHasher};
-use crate::store::scope::{MAX_SCOPES, Scope};
-
-/// Keeps a namespace that a client supplies from making a stamp for each of its bytes.
-const MAX_NAMESPACE_LEVELS: usize = 16;
+use crate::store::scope::{MAX_NAMESPACE_LEVELS, MAX_SCOPES, Scope};
 
 /// The fields that say who is asking, unless the user adds more.
 pub(crate) const CREDENTIALS: [HeaderName; 3] =

@@ -10,9 +10,8 @@ use super::rules::{Audience, Mode, Rules};
 use crate::http::directives::Directives;
 use crate::http::freshness::{self, Terms};
 use crate::http::{date, fields, vary};
-use crate::store::entry::{Lifetime, MAX_TTL, Vary};
+use crate::store::entry::{Lifetime, MAX_TTL, Vary, jittered};
 use crate::store::format::MAX_HEADERS;
-use crate::util::random;
 use crate::{CacheTtl, NoStore, Reason};
 
 const MAX_HEADER_BYTES: usize = 256 << 10;
@@ -95,7 +94,7 @@ impl Rules {
         }
         let max_age = self.sliding.filter(|_| response.status == StatusCode::OK);
         let lifetime = Lifetime::fixed(
-            self.jittered(ttl),
+            jittered(ttl, self.jitter),
             max_age,
             self.stale_while_revalidate,
             self.stale_if_error,
@@ -149,7 +148,7 @@ impl Rules {
             }
             _ => Duration::ZERO,
         };
-        let fresh = self.jittered(left(Duration::ZERO));
+        let fresh = jittered(left(Duration::ZERO), self.jitter);
         let while_revalidating =
             stale_until(directives.stale_while_revalidate, self.stale_while_revalidate);
         let if_error = stale_until(directives.stale_if_error, self.stale_if_error);
@@ -182,15 +181,5 @@ impl Rules {
 
     fn status_ttl(&self, status: StatusCode) -> Option<Duration> {
         self.status_ttls.iter().rfind(|(known, _)| *known == status).map(|(_, ttl)| *ttl)
-    }
-
-    /// Jitter only shortens, so a TTL stays an upper bound.
-    fn jittered(&self, ttl: Duration) -> Duration {
-        let ttl = ttl.min(MAX_TTL);
-        if self.jitter == 0.0 {
-            return ttl;
-        }
-        let share = (random() >> 11) as f64 / (1_u64 << 53) as f64;
-        ttl.saturating_sub(ttl.mul_f64(self.jitter * share))
     }
 }

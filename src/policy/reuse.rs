@@ -51,12 +51,7 @@ impl Rules {
                 && self.terms(&entry.content.headers).tolerates_stale();
         }
         if !left.is_zero() {
-            // At most half its life, or every hit would start a refresh.
-            if left <= self.refresh_ahead.min(lifetime.fresh / 2) {
-                Reuse::Expiring
-            } else {
-                Reuse::Fresh
-            }
+            if entry.is_expiring(self.refresh_ahead, now) { Reuse::Expiring } else { Reuse::Fresh }
         } else if elapsed < lifetime.while_revalidating {
             Reuse::WhileRevalidating
         } else if tolerated {

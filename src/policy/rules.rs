@@ -12,11 +12,11 @@ use super::template::Template;
 use crate::TagHeader;
 use crate::engine::Coalescing;
 use crate::http::query::QueryFilter;
+use crate::store::entry::DEFAULT_MAX_BODY;
 use crate::store::key::{Key, KeyHasher};
 
 pub(crate) type KeyPart = Arc<dyn Fn(&Parts) -> Option<String> + Send + Sync>;
 
-const DEFAULT_MAX_WAIT: Duration = Duration::from_secs(10);
 /// A body of unknown length may never end, so its waiters give up sooner.
 const DEFAULT_STREAM_WAIT: Duration = Duration::from_secs(2);
 
@@ -107,13 +107,13 @@ impl Rules {
             keep_stale: Duration::from_secs(3600),
             soft_timeout: None,
             refresh_ahead: Duration::ZERO,
-            max_body_size: 4 << 20,
+            max_body_size: DEFAULT_MAX_BODY,
             event_streams: false,
             omitted_headers: Vec::new(),
             cache_control: None,
             tag_headers: Vec::new(),
             client_directives: false,
-            coalescing: Coalescing { max_wait: DEFAULT_MAX_WAIT, fleet_lock: true },
+            coalescing: Coalescing::default(),
             stream_wait: DEFAULT_STREAM_WAIT,
             mistake: None,
             learned: Learned::default(),

@@ -10,9 +10,21 @@ use tokio::time::Instant;
 
 use super::labels::Labels;
 use super::scope::Scope;
+use crate::util::random;
 
 /// The longest TTL or stale window. Longer ones are cut to this.
 pub(crate) const MAX_TTL: Duration = Duration::from_secs(365 * 24 * 3600);
+
+pub(crate) const DEFAULT_MAX_BODY: usize = 4 << 20;
+/// The most that the limit on a body can be raised to: half of what Redis takes in one value.
+pub(crate) const LARGEST_BODY: usize = 256 << 20;
+
+/// A TTL within the limit, shortened by a random share of up to `jitter`, which is from 0 to 1.
+pub(crate) fn jittered(ttl: Duration, jitter: f64) -> Duration {
+    let ttl = ttl.min(MAX_TTL);
+    let share = (random() >> 11) as f64 / (1_u64 << 53) as f64;
+    ttl.saturating_sub(ttl.mul_f64(jitter * share))
+}
 
 /// The names of the request fields that choose between a key's variants.
 pub(crate) type Vary = Arc<[String]>;
@@ -117,6 +129,16 @@ impl Entry {
     /// The time since it was stored.
     pub(crate) fn elapsed(&self, now: Instant) -> Duration {
         self.loaded.1 + now.saturating_duration_since(self.loaded.0)
+    }
+
+    pub(crate) fn is_fresh(&self, now: Instant) -> bool {
+        self.elapsed(now) < self.lifetime.fresh
+    }
+
+    /// Whether it is stale, or within `window` of that. The window is at most half its life, or
+    /// every hit would start a refresh.
+    pub(crate) fn is_expiring(&self, window: Duration, now: Instant) -> bool {
+        self.elapsed(now) + window.min(self.lifetime.fresh / 2) >= self.lifetime.fresh
     }
 
     /// Whether it is fresh, or may be served while a refresh runs.

@@ -19,4 +19,15 @@ impl Labels {
         }
         Self(bytes.into())
     }
+
+    #[cfg(feature = "admin")]
+    pub(crate) fn iter(&self) -> impl Iterator<Item = std::borrow::Cow<'_, str>> {
+        let mut rest = &self.0[..];
+        std::iter::from_fn(move || {
+            let (length, after) = rest.split_first()?;
+            let label;
+            (label, rest) = after.split_at_checked(usize::from(*length))?;
+            Some(String::from_utf8_lossy(label))
+        })
+    }
 }

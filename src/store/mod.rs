@@ -3,18 +3,17 @@
 //! A shared store is a set of [`Partition`]s. Each is whole in itself, with its own entries,
 //! stamps, locks and log, so a hit or a fill touches one of them and an invalidation all.
 
-#![cfg_attr(
-    not(feature = "redis"),
-    allow(dead_code, reason = "only shared stores use the protocol")
-)]
-
 pub(crate) mod compression;
 pub(crate) mod entry;
 pub(crate) mod feed;
 pub(crate) mod format;
 pub(crate) mod key;
+pub(crate) mod kv;
 pub(crate) mod labels;
+#[cfg(feature = "memcached")]
+pub(crate) mod memcached;
 pub(crate) mod memory;
+mod names;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
 pub(crate) mod scope;

@@ -1,7 +1,5 @@
 //! Scopes: the things that can be invalidated.
 
-use std::fmt;
-
 use percent_encoding::percent_decode_str;
 
 use super::key::KeyHasher;
@@ -9,7 +7,10 @@ use super::key::KeyHasher;
 /// The most scopes that one entry may depend on.
 pub(crate) const MAX_SCOPES: usize = 4096;
 
-/// The whole cache, a namespace, a path or a tag, by 64 bits of its hash. Two scopes that
+/// Keeps a namespace that a client supplies from making a stamp for each of its bytes.
+pub(crate) const MAX_NAMESPACE_LEVELS: usize = 16;
+
+/// The whole cache, a namespace, a path, a tag or a value, by 64 bits of its hash. Two scopes that
 /// collide are invalidated together, which costs a miss and nothing else.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Scope(pub(crate) u64);
@@ -41,15 +42,14 @@ impl Scope {
         parents.chain([namespace]).map(Self::namespace)
     }
 
-    /// Parses scopes that stand one after another, each as it is displayed.
+    /// Scopes as a record of the log: 16 hex digits each.
+    pub(crate) fn join(scopes: &[Self]) -> String {
+        scopes.iter().map(|scope| format!("{:016x}", scope.0)).collect()
+    }
+
+    /// The reverse of [`Self::join`].
     pub(crate) fn parse_all(text: &[u8]) -> Option<Vec<Self>> {
         let parse = |hex: &[u8]| u64::from_str_radix(str::from_utf8(hex).ok()?, 16).ok();
         text.chunks(16).map(|hex| parse(hex).filter(|_| hex.len() == 16).map(Self)).collect()
-    }
-}
-
-impl fmt::Display for Scope {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}", self.0)
     }
 }

@@ -4,6 +4,7 @@
 
 mod example;
 mod logs;
+mod memcached;
 #[path = "../../src/suite/rig.rs"]
 mod rig;
 mod server;
@@ -12,6 +13,7 @@ use axum::Router;
 use axum::routing::MethodRouter;
 pub(crate) use example::{Example, fetch};
 pub(crate) use logs::Logs;
+pub(crate) use memcached::Memcached;
 pub(crate) use rig::*;
 pub(crate) use server::{Redis, Server, free_port};
 use tower_output_cache::{Cache, CacheBuilder, CacheLayer, CachePolicy};

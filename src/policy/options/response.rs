@@ -1,10 +1,8 @@
 use http::HeaderValue;
 
 use super::header_name;
+use crate::store::entry::LARGEST_BODY;
 use crate::{CachePolicy, TagHeader};
-
-/// The ceiling of `max_body_size`: half of what Redis takes in one value.
-const LARGEST_BODY: usize = 256 << 20;
 
 /// # Responses
 impl CachePolicy {

@@ -1,9 +1,8 @@
 //! The names of the keys in Redis.
 
-use std::fmt::Write;
+use std::ops::Deref;
 
-use crate::store::key::Key;
-use crate::store::scope::Scope;
+use crate::store::names::KeyNames;
 
 /// The hash tag of each partition in a Cluster, with its slot. The slots are evenly spaced, so
 /// the usual contiguous ranges get equal shares. This table is part of the stored format.
@@ -18,7 +17,7 @@ pub(super) const CLUSTER_PARTITIONS: [(&str, u16); 16] = [
 /// The key names of one partition.
 #[derive(Clone)]
 pub(super) struct Names {
-    base: String,
+    keys: KeyNames,
     pub(super) slot: u16,
     pub(super) head: String,
     pub(super) log: String,
@@ -26,8 +25,8 @@ pub(super) struct Names {
 
 impl Names {
     pub(super) fn new(prefix: &str) -> Self {
-        let (head, log) = (format!("{prefix}:head"), format!("{prefix}:log"));
-        Self { base: prefix.to_owned(), slot: 0, head, log }
+        let keys = KeyNames::new(prefix);
+        Self { slot: 0, head: keys.head(), log: format!("{prefix}:log"), keys }
     }
 
     pub(super) fn in_slot(prefix: &str, tag: &str, slot: u16) -> Self {
@@ -37,34 +36,12 @@ impl Names {
     pub(super) fn is_first(&self) -> bool {
         self.slot <= CLUSTER_PARTITIONS[0].1
     }
-
-    pub(super) fn entry(&self, key: &Key) -> String {
-        self.name(":e:", key.as_bytes())
-    }
-
-    pub(super) fn lock(&self, key: &Key) -> String {
-        self.name(":l:", key.as_bytes())
-    }
-
-    pub(super) fn stamps(&self, scopes: &[Scope]) -> Vec<String> {
-        scopes.iter().map(|scope| self.name(":s:", &scope.0.to_be_bytes())).collect()
-    }
-
-    fn name(&self, kind: &str, id: &[u8]) -> String {
-        const HEX: &[u8; 16] = b"0123456789abcdef";
-        let mut name = String::with_capacity(self.base.len() + kind.len() + 2 * id.len());
-        name.push_str(&self.base);
-        name.push_str(kind);
-        let nibbles = id.iter().flat_map(|byte| [byte >> 4, byte & 15]);
-        name.extend(nibbles.map(|nibble| char::from(HEX[usize::from(nibble)])));
-        name
-    }
 }
 
-/// Scopes as a record of the log.
-pub(super) fn record(scopes: &[Scope]) -> String {
-    scopes.iter().fold(String::new(), |mut record, scope| {
-        let _ = write!(record, "{scope}");
-        record
-    })
+impl Deref for Names {
+    type Target = KeyNames;
+
+    fn deref(&self) -> &KeyNames {
+        &self.keys
+    }
 }

@@ -8,7 +8,6 @@ use redis::{Cmd, Value};
 use super::errors::malformed;
 use super::feed::{Head, parse_roster};
 use super::link::Link;
-use super::names::record;
 use super::scripts::{BEGIN, COMMIT, INVALIDATE, REPLACE};
 use crate::store::entry::Edition;
 use crate::store::feed::Roster;
@@ -99,9 +98,7 @@ impl Partition for RedisPartition {
 
     fn read<'a>(&'a self, keys: &'a [Key], scopes: &'a [Scope]) -> Reply<'a, Read> {
         Box::pin(async move {
-            let names = &self.link.names;
-            let all: Vec<String> =
-                keys.iter().map(|key| names.entry(key)).chain(names.stamps(scopes)).collect();
+            let all = self.link.names.entries_and_stamps(keys, scopes);
             let mut values = self.get(&all).await?.into_iter();
             Ok(Read {
                 records: values
@@ -214,7 +211,7 @@ impl Partition for RedisPartition {
 
     fn invalidate<'a>(&'a self, scopes: &'a [Scope]) -> Reply<'a, Option<Roster>> {
         Box::pin(async move {
-            let (stamps, record) = (self.link.names.stamps(scopes), record(scopes));
+            let (stamps, record) = (self.link.names.stamps(scopes), Scope::join(scopes));
             let head = match &self.confirmed {
                 Some(link) => self.invalidate_on_replicas(link, &stamps, &record).await?,
                 None => {

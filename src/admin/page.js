@@ -1,0 +1,255 @@
+"use strict";
+
+const POLL_MS = 1000;
+const WINDOW_MS = 120_000;
+const TIMEOUT_MS = 70_000;
+const BASE = location.pathname.replace(/\/+$/, "");
+
+/** @typedef {{ time: number, cached: number, handled: number }} Sample Totals at one moment. */
+
+/** The token lives only here, so closing or reloading the page signs out. */
+let token = "";
+/** @type {Sample[]} */
+let samples = [];
+/** Counts sign-ins and sign-outs, each of which ends the polling before it. */
+let session = 0;
+
+/** @param {string} id @returns {any} */
+const byId = (id) => document.getElementById(id);
+
+/**
+ * Text only ever enters the page as text.
+ * @param {string} tag @param {string} className @param {...(Node | string)} children
+ */
+function element(tag, className, ...children) {
+  const node = document.createElement(tag);
+  node.className = className;
+  node.append(...children);
+  return node;
+}
+
+/** @param {[string, string][]} pairs */
+const facts = (pairs) => pairs.flatMap(([name, value]) => [element("dt", "", name), element("dd", "", value)]);
+
+/**
+ * Replaces only what differs, which keeps a selection and spares screen readers.
+ * @param {Element} parent @param {Node[]} children
+ */
+function update(parent, children) {
+  children.forEach((child, index) => {
+    const old = parent.childNodes[index];
+    if (!old) parent.append(child);
+    else if (!old.isEqualNode(child)) old.replaceWith(child);
+  });
+  while (parent.childNodes.length > children.length) parent.lastChild.remove();
+}
+
+/** @param {string} id @param {string} text */
+const setText = (id, text) => update(byId(id), [document.createTextNode(text)]);
+
+/** @param {number} value */
+const count = (value) => value.toLocaleString("en");
+/** @param {number} share */
+const percent = (share) => `${(Math.floor(share * 1000) / 10).toFixed(1)}%`;
+
+/** @param {number} value @param {[number, string][]} units Largest first. */
+function scaled(value, units) {
+  const [size, unit] = units.find(([size]) => value >= size) ?? units.at(-1);
+  return `${(value / size).toLocaleString("en", { maximumSignificantDigits: 3 })} ${unit}`;
+}
+
+/** @param {number} seconds */
+const duration = (seconds) => scaled(seconds, [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"], [0.001, "ms"]]);
+/** @param {number} size */
+const bytes = (size) => scaled(size, [[2 ** 30, "GiB"], [2 ** 20, "MiB"], [1024, "KiB"], [1, "B"]]);
+
+/**
+ * Calls an admin route. A failure is thrown with its status.
+ * @param {string} path @param {object} [body]
+ */
+async function call(path, body) {
+  const headers = token ? { authorization: `Bearer ${token}` } : {};
+  const post = body && { method: "POST", body: JSON.stringify(body), headers: { ...headers, "content-type": "application/json" } };
+  const response = await fetch(location.origin + BASE + path, { headers, signal: AbortSignal.timeout(TIMEOUT_MS), ...post });
+  const answer = await response.json().catch(() => null);
+  if (response.ok && answer) return answer;
+  throw Object.assign(new Error(answer?.error ?? `the answer was ${response.status}`), { status: response.status });
+}
+
+/** @param {boolean} signedIn */
+function show(signedIn) {
+  byId("sign-in").hidden = signedIn;
+  byId("dashboard").hidden = byId("health").hidden = !signedIn;
+  byId("sign-out").hidden = !signedIn || !token;
+  if (!signedIn) byId("token").focus();
+}
+
+/** @param {string} why */
+function signOut(why) {
+  session += 1;
+  token = "";
+  samples = [];
+  setText("sign-in-result", why);
+  show(false);
+}
+
+async function keepPolling() {
+  const own = ++session;
+  while (own === session) {
+    const result = await call("/stats").catch((error) => error);
+    if (own !== session) return;
+    const failed = result instanceof Error;
+    byId("trouble").hidden = !failed || result.status === 401;
+    if (failed && result.status === 401) return signOut(token && "That token was not accepted.");
+    if (failed) setText("trouble", `The figures can't be read: ${result.message}`);
+    else render(result);
+    await new Promise((resolve) => setTimeout(resolve, POLL_MS));
+  }
+}
+
+/** @param {any} stats */
+function render(stats) {
+  show(true);
+  setText("health", stats.store_available ? "Store is up" : "Store is down: answering uncached");
+  byId("health").className = `badge ${stats.store_available ? "good" : "bad"}`;
+  setText("ratio", stats.requests ? percent(stats.hit_ratio) : "–");
+  setText("requests", count(stats.requests));
+  setText("saved", duration(stats.time_saved_seconds));
+  setText("held", bytes(stats.local_bytes));
+
+  const routes = Object.entries(stats.routes).sort(([, a], [, b]) => b.requests - a.requests);
+  update(byId("routes"), routes.map(([pattern, route]) => routeRow(pattern, route, stats.explanations)));
+  byId("no-routes").hidden = routes.length > 0;
+
+  const latency = stats.store_latency;
+  const under = (seconds) => (latency.count ? `under ${duration(seconds)}` : "–");
+  update(byId("store"), facts([
+    ["Hits in this process", count(stats.local_hits)],
+    ["Hits from the store", count(stats.shared_hits)],
+    ["Calls", count(latency.count)],
+    ["Errors", count(stats.store_errors)],
+    ["Median call", under(latency.p50_seconds)],
+    ["99th percentile", under(latency.p99_seconds)],
+    ["Invalidations", count(stats.invalidations)],
+    ["Failed invalidations", count(stats.failed_invalidations)],
+  ]));
+  drawCharts(stats);
+}
+
+/** @param {string} pattern @param {any} route @param {Record<string, string>} explanations */
+function routeRow(pattern, route, explanations) {
+  const [top] = Object.entries(route.reasons).sort(([, a], [, b]) => b - a);
+  const reason = top
+    ? [element("code", "", top[0]), ` × ${count(top[1])}`, element("span", "quiet", explanations[top[0]].replaceAll("`", ""))]
+    : [];
+  const name = element("th", "", pattern);
+  name.scope = "row";
+  const cells = [count(route.requests), percent(route.hit_ratio), duration(route.time_saved_seconds)];
+  return element("tr", "", name, ...cells.map((text) => element("td", "", text)), element("td", "", ...reason));
+}
+
+/** @param {any} stats */
+function drawCharts(stats) {
+  const now = { time: performance.now(), cached: stats.hits + stats.stale + stats.coalesced, handled: stats.misses + stats.bypasses };
+  // Totals that fall mean a restart, or another instance behind the same address.
+  const continues = (sample) => sample.cached <= now.cached && sample.handled <= now.handled;
+  samples = [...samples.filter((sample) => continues(sample) && sample.time >= now.time - WINDOW_MS), now];
+
+  const span = Math.max(10_000, now.time - (samples[1] ?? now).time);
+  const points = samples.slice(1).map((sample, index) => {
+    const rate = (name) => ((sample[name] - samples[index][name]) * 1000) / (sample.time - samples[index].time);
+    return { x: 100 - ((now.time - sample.time) / span) * 100, cached: rate("cached"), handled: rate("handled") };
+  });
+  const peak = Math.max(1, ...points.flatMap((point) => [point.cached, point.handled]));
+  const top = [1, 2, 5, 10].map((step) => step * 10 ** Math.floor(Math.log10(peak))).find((round) => round >= peak);
+  const ratio = (point) => point.cached / (point.cached + point.handled);
+
+  const [cached, handled] = byId("traffic-chart").children;
+  draw(cached, points, (point) => point.cached / top);
+  draw(handled, points, (point) => point.handled / top);
+  draw(byId("ratio-chart").children[0], points, ratio);
+  setText("traffic-top", top.toLocaleString("en", { notation: "compact" }));
+  for (const label of document.querySelectorAll(".window")) label.textContent = `${Math.round(span / 1000)} s ago`;
+
+  const last = points.at(-1) ?? { cached: 0, handled: 0 };
+  byId("traffic-chart").ariaLabel = `Now ${last.cached.toFixed(0)} a second from the cache and ${last.handled.toFixed(0)} from the handler`;
+  byId("ratio-chart").ariaLabel = Number.isNaN(ratio(last)) ? "No requests now" : `Now ${percent(ratio(last))}`;
+}
+
+/**
+ * A line with a gap wherever there is no value.
+ * @param {Element} path @param {{ x: number }[]} points @param {(point: any) => number} share
+ */
+function draw(path, points, share) {
+  const steps = points.map((point, index) => {
+    if (Number.isNaN(share(point))) return "";
+    const place = `${point.x.toFixed(2)} ${(100 - share(point) * 100).toFixed(2)}`;
+    return index > 0 && !Number.isNaN(share(points[index - 1])) ? `L${place}` : `M${place}h0`;
+  });
+  path.setAttribute("d", steps.join(""));
+}
+
+/**
+ * Shows what `work` returns, or why it failed.
+ * @param {string} id @param {() => Promise<Node[]>} work
+ */
+async function report(id, work) {
+  byId(id).replaceChildren(element("p", "quiet", "Working…"));
+  byId(id).replaceChildren(...(await work().catch((error) => [element("p", "bad", `Failed: ${error.message}`)])));
+}
+
+async function lookUp() {
+  const headers = byId("headers").value.split("\n").filter((line) => line.trim());
+  const found = await call(`/lookup?${new URLSearchParams([["url", byId("url").value], ...headers.map((line) => ["header", line])])}`);
+  const list = (items) => items.join(", ") || "none";
+  const details = found.cached
+    ? [["Status", String(found.status)], ["Age", duration(found.age_seconds)], ["Fresh for", duration(found.ttl_seconds)],
+       ["Size", bytes(found.size_bytes)], ["Tags", list(found.tags)], ["Varies by", list(found.vary)]]
+    : found.vary.length ? [["Other variants differ in", list(found.vary)]] : [];
+  const verdict = found.cached ? (found.fresh ? "Cached" : "Cached, but stale") : "Not cached";
+  return [element("p", found.cached ? "good" : "", `${verdict}: ${found.host}${found.path}`), element("dl", "facts", ...facts(details))];
+}
+
+/** @param {object} targets @param {string} name */
+function invalidate(targets, name) {
+  report("invalidate-result", async () => {
+    await call("/invalidate", targets);
+    return [element("p", "good", `Invalidated ${name}`)];
+  });
+}
+
+/** @param {string} id @param {() => void} action */
+function onSubmit(id, action) {
+  byId(id).addEventListener("submit", (event) => {
+    event.preventDefault();
+    action();
+  });
+}
+
+onSubmit("sign-in", () => {
+  const typed = byId("token").value.trim();
+  byId("token").value = "";
+  // A header can't hold anything else.
+  if (!/^[ -~]+$/.test(typed)) return signOut("That token was not accepted.");
+  token = typed;
+  keepPolling();
+});
+onSubmit("lookup", () => report("lookup-result", lookUp));
+onSubmit("invalidate", () => {
+  const [kind, name] = [byId("kind").value, byId("name").value.trim()];
+  if (kind === "all") byId("confirm").showModal();
+  else invalidate({ [kind]: [name] }, name);
+});
+byId("kind").addEventListener("change", () => {
+  byId("name").disabled = byId("kind").value === "all";
+  byId("name").placeholder = { tags: "product:7", namespaces: "shop:catalog", paths: "/products/7", all: "" }[byId("kind").value];
+});
+byId("keep").addEventListener("click", () => byId("confirm").close());
+byId("clear").addEventListener("click", () => {
+  byId("confirm").close();
+  invalidate({ all: true }, "everything");
+});
+byId("sign-out").addEventListener("click", () => signOut(""));
+
+// Where the app guards the routes, this is let in without a token.
+keepPolling();

@@ -1,0 +1,48 @@
+//! `GET /stats`
+
+use axum::extract::State;
+use serde_json::{Map, Value, json};
+
+use super::Json;
+use crate::{Cache, Requests};
+
+pub(super) async fn stats(State(cache): State<Cache>) -> Json {
+    let stats = cache.stats();
+    let latency = &stats.store_latency;
+    let mut answer = requests(&stats.total);
+    answer["routes"] =
+        stats.routes.iter().map(|(pattern, route)| (pattern, requests(route))).collect();
+    answer["explanations"] =
+        stats.reasons.keys().map(|reason| (reason.as_str(), reason.explanation())).collect();
+    answer["invalidations"] = json!(stats.invalidations);
+    answer["failed_invalidations"] = json!(stats.failed_invalidations);
+    answer["local_bytes"] = json!(stats.local_bytes);
+    answer["waiters"] = json!(stats.waiters);
+    answer["store_available"] = json!(stats.store_available);
+    answer["store_errors"] = json!(stats.store_errors);
+    answer["store_latency"] = json!({
+        "count": latency.count,
+        "total_seconds": latency.total.as_secs_f64(),
+        "p50_seconds": latency.p50.as_secs_f64(),
+        "p99_seconds": latency.p99.as_secs_f64(),
+    });
+    Json(answer)
+}
+
+fn requests(requests: &Requests) -> Value {
+    let reasons: Map<String, Value> =
+        requests.reasons.iter().map(|(reason, count)| (reason.to_string(), json!(count))).collect();
+    json!({
+        "requests": requests.count(),
+        "hit_ratio": requests.hit_ratio(),
+        "hits": requests.hits,
+        "local_hits": requests.local_hits,
+        "shared_hits": requests.shared_hits,
+        "stale": requests.stale,
+        "coalesced": requests.coalesced,
+        "misses": requests.misses,
+        "bypasses": requests.bypasses,
+        "reasons": reasons,
+        "time_saved_seconds": requests.time_saved.as_secs_f64(),
+    })
+}

@@ -1,0 +1,40 @@
+//! What can be said about a value only once it is loaded.
+
+use std::time::Duration;
+
+/// The tags and TTL of one loaded value, for [`CachedValue::declare`](crate::CachedValue::declare).
+#[derive(Debug)]
+pub struct Declared {
+    pub(super) tags: Vec<String>,
+    pub(super) ttl: Duration,
+}
+
+impl Declared {
+    /// Adds a tag.
+    pub fn tag(&mut self, tag: impl Into<String>) -> &mut Self {
+        self.tags.push(tag.into());
+        self
+    }
+
+    /// Sets the TTL. Zero keeps the value out of the cache.
+    pub fn ttl(&mut self, ttl: Duration) -> &mut Self {
+        self.ttl = ttl;
+        self
+    }
+}
+
+/// A closure given to [`CachedValue::declare`](crate::CachedValue::declare), or `()` for none.
+pub trait Declare<T> {
+    /// Declares what it knows of `value`.
+    fn declare(&self, value: &T, declared: &mut Declared);
+}
+
+impl<T> Declare<T> for () {
+    fn declare(&self, _: &T, _: &mut Declared) {}
+}
+
+impl<T, F: Fn(&T, &mut Declared)> Declare<T> for F {
+    fn declare(&self, value: &T, declared: &mut Declared) {
+        self(value, declared);
+    }
+}

@@ -1,0 +1,90 @@
+//! The keys of values.
+
+use std::borrow::Cow;
+
+use crate::store::key::{Key, KeyHasher};
+
+/// A key for [`Cache::value`](crate::Cache::value): text, bytes, an integer, or a tuple of up to
+/// eight keys, each of any length.
+///
+/// Keys are equal only if their parts are: `("a", "b:c")` is not `("a:b", "c")`, and `42` is not
+/// `"42"`. An integer's width doesn't count. For another type, such as a UUID, use its string.
+#[diagnostic::on_unimplemented(
+    note = "a key is text, bytes, an integer or a tuple of those; `.to_string()` makes one"
+)]
+pub trait ValueKey: sealed::Part {}
+
+impl<K: sealed::Part + ?Sized> ValueKey for K {}
+
+mod sealed {
+    #[expect(missing_debug_implementations, reason = "users can't name it")]
+    pub struct Parts(pub(super) super::KeyHasher);
+
+    pub trait Part {
+        fn write(&self, parts: &mut Parts);
+    }
+}
+
+use self::sealed::{Part, Parts};
+
+pub(super) fn digest(key: impl ValueKey) -> Key {
+    let mut parts = Parts(KeyHasher::new("value"));
+    key.write(&mut parts);
+    parts.0.finish()
+}
+
+impl<K: Part + ?Sized> Part for &K {
+    fn write(&self, parts: &mut Parts) {
+        K::write(self, parts);
+    }
+}
+
+/// Each part is preceded by its kind.
+macro_rules! parts {
+    ($kind:literal, |$part:ident| $bytes:expr, $($type:ty),+) => {$(
+        impl Part for $type {
+            fn write(&self, parts: &mut Parts) {
+                let $part = self;
+                parts.0.part($kind).part($bytes);
+            }
+        }
+    )+};
+}
+
+parts!("text", |text| text.as_bytes(), str, String, Cow<'_, str>, Box<str>, std::sync::Arc<str>);
+parts!("bytes", |bytes| bytes, [u8], Vec<u8>, bytes::Bytes);
+parts!(
+    "integer",
+    |number| number.to_string(),
+    u8,
+    u16,
+    u32,
+    u64,
+    u128,
+    usize,
+    i8,
+    i16,
+    i32,
+    i64,
+    i128,
+    isize
+);
+
+macro_rules! tuples {
+    () => {};
+    ($first:ident $($rest:ident)*) => {
+        impl<$first: Part, $($rest: Part),*> Part for ($first, $($rest,)*) {
+            fn write(&self, parts: &mut Parts) {
+                #[expect(non_snake_case, reason = "the types' names serve as the parts'")]
+                let ($first, $($rest,)*) = self;
+                parts.0.part("(");
+                $first.write(parts);
+                $($rest.write(parts);)*
+                parts.0.part(")");
+            }
+        }
+        tuples!($($rest)*);
+    };
+}
+
+tuples!(A B C D E F G H);

@@ -1,0 +1,212 @@
+//! Any serde value, through the same engine as responses.
+
+mod codec;
+mod declare;
+mod key;
+mod load;
+mod options;
+mod spec;
+
+use std::convert::Infallible;
+use std::fmt;
+use std::marker::PhantomData;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use self::declare::{Declare, Declared};
+pub use self::key::ValueKey;
+use self::load::Load;
+use self::spec::Spec;
+use crate::engine::Wanted;
+use crate::{Cache, Error};
+
+/// One cached value, from [`Cache::value`]. Set its options, then read or write it.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), tower_output_cache::Error> {
+/// use std::time::Duration;
+///
+/// let cache = tower_output_cache::Cache::memory();
+/// let id = 7;
+/// let name: String = cache
+///     .value(("product-name", id))
+///     .ttl(Duration::from_secs(60))
+///     .tag(format!("product:{id}"))
+///     .get_or_insert_with(|| async { "Teapot".to_owned() })
+///     .await;
+///
+/// cache.invalidate_tag("product:7").await?; // drops the value, and pages with that tag
+/// # assert_eq!(name, "Teapot");
+/// # Ok(()) }
+/// ```
+///
+/// Values have the promises of responses: invalidation is final, a burst of misses runs one
+/// loader for the fleet, and a store that fails only means that the loader runs.
+///
+/// A stored value is read only as the type that it was stored as, and only if that type's shape
+/// is unchanged. Anything else is a miss.
+///
+/// `M` says whether the loader may run in the [`Background`], and `D` is the closure given to
+/// [`declare`](Self::declare).
+#[must_use]
+pub struct CachedValue<M = Inline, D = ()> {
+    spec: Spec,
+    declare: D,
+    mode: PhantomData<M>,
+}
+
+/// The loader runs only inside the call, so it may borrow from its caller.
+#[derive(Debug)]
+pub enum Inline {}
+
+/// The loader may outlive the call, so it has to be `Send + 'static`.
+#[derive(Debug)]
+pub enum Background {}
+
+impl Cache {
+    /// The value at `key`.
+    pub fn value(&self, key: impl ValueKey) -> CachedValue {
+        CachedValue {
+            spec: Spec::new(self.clone(), key::digest(key)),
+            declare: (),
+            mode: PhantomData,
+        }
+    }
+
+    /// The fresh values at `keys`, in order, in one round trip for each server. The first time
+    /// that an instance reads a value with tags or a namespace, it takes a second one.
+    pub fn get_values<T, I>(
+        &self,
+        keys: I,
+    ) -> impl Future<Output = Vec<Option<T>>> + Send + use<'_, T, I>
+    where
+        T: Serialize + DeserializeOwned,
+        I: IntoIterator<Item: ValueKey>,
+    {
+        let specs: Vec<Spec> = keys.into_iter().map(|key| self.value(key).spec).collect();
+        async move {
+            let wanted =
+                specs.iter().map(|spec| Wanted { key: spec.key::<T>(), scopes: spec.scopes() });
+            let found = self.engine().look_up_many(wanted.collect()).await;
+            specs.iter().zip(found).map(|(spec, found)| spec.fresh_or_miss(found)).collect()
+        }
+    }
+}
+
+impl<M, D> CachedValue<M, D> {
+    /// The value, if it is cached and fresh, with at least the tags and namespace given here.
+    pub async fn get<T: Serialize + DeserializeOwned>(self) -> Option<T> {
+        let spec = self.spec;
+        let key = spec.key::<T>();
+        let found = spec.visit(key).look_up(&|_| key).await;
+        spec.fresh_or_miss(found)
+    }
+
+    /// Replaces the value. Call it after the write to the database has committed.
+    ///
+    /// It is final as an invalidation is: neither a slower loader nor a near copy brings the old
+    /// value back. But the cache can't order two writers, so where they may race on one key, use
+    /// [`remove`](Self::remove) and let the next reader load.
+    ///
+    /// # Errors
+    ///
+    /// If the store fails to drop the old value, or the new one doesn't survive serialization.
+    /// A new value that is too large, or that the store has no room for, is only not cached.
+    pub async fn set<T: Serialize + DeserializeOwned>(self, value: &T) -> Result<(), Error>
+    where
+        D: Declare<T>,
+    {
+        let (spec, key) = (&self.spec, self.spec.key::<T>());
+        spec.remove().await?;
+        if let Ok(draft) = spec.draft(codec::encode(value)?, value, &self.declare) {
+            let _ = spec.visit(key).fill_alone().await.store(draft).await;
+        }
+        Ok(())
+    }
+
+    /// Invalidates the value, of whatever type it is.
+    ///
+    /// # Errors
+    ///
+    /// If the store fails.
+    pub async fn remove(self) -> Result<(), Error> {
+        self.spec.remove().await
+    }
+}
+
+impl<D> CachedValue<Inline, D> {
+    /// The cached value, or else what `load` returns, which is then cached.
+    pub async fn get_or_insert_with<T, F>(self, load: impl FnOnce() -> F) -> T
+    where
+        T: Serialize + DeserializeOwned,
+        F: Future<Output = T>,
+        D: Declare<T>,
+    {
+        let Ok(value) = self.try_get_or_insert_with(|| infallible(load())).await;
+        value
+    }
+
+    /// [`get_or_insert_with`](Self::get_or_insert_with) for a loader that can fail.
+    ///
+    /// # Errors
+    ///
+    /// The loader's own, which is neither cached nor given to another caller.
+    pub async fn try_get_or_insert_with<T, E, F>(self, load: impl FnOnce() -> F) -> Result<T, E>
+    where
+        T: Serialize + DeserializeOwned,
+        F: Future<Output = Result<T, E>>,
+        D: Declare<T>,
+    {
+        match self.spec.peek() {
+            Some(value) => Ok(value),
+            None => Box::pin(Load::new::<T>(self.spec, self.declare, load).inline()).await,
+        }
+    }
+}
+
+impl<D: Send + Sync + 'static> CachedValue<Background, D> {
+    /// The cached value, or else what `load` returns. `load` may run in the background.
+    pub async fn get_or_insert_with<T, F>(self, load: impl FnOnce() -> F + Send + 'static) -> T
+    where
+        T: Serialize + DeserializeOwned + Send + 'static,
+        F: Future<Output = T> + Send + 'static,
+        D: Declare<T>,
+    {
+        let Ok(value) = self.try_get_or_insert_with(|| infallible(load())).await;
+        value
+    }
+
+    /// [`get_or_insert_with`](Self::get_or_insert_with) for a loader that can fail.
+    ///
+    /// # Errors
+    ///
+    /// The loader's own, which is neither cached nor given to another caller.
+    pub async fn try_get_or_insert_with<T, E, F>(
+        self,
+        load: impl FnOnce() -> F + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Serialize + DeserializeOwned + Send + 'static,
+        E: Send + 'static,
+        F: Future<Output = Result<T, E>> + Send + 'static,
+        D: Declare<T>,
+    {
+        match self.spec.peek() {
+            Some(value) => Ok(value),
+            None => {
+                Box::pin(Load::new::<T>(self.spec, self.declare, load).or_in_background()).await
+            }
+        }
+    }
+}
+
+async fn infallible<T>(load: impl Future<Output = T>) -> Result<T, Infallible> {
+    Ok(load.await)
+}
+
+impl<M, D> fmt::Debug for CachedValue<M, D> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CachedValue").field("ttl", &self.spec.ttl).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,110 @@
+//! The setters of [`CachedValue`].
+
+use std::marker::PhantomData;
+use std::time::Duration;
+
+use super::spec::Spec;
+use super::{Background, CachedValue, Declared};
+use crate::store::FILL_WINDOW;
+use crate::store::entry::MAX_TTL;
+
+/// # Options
+///
+/// They mean what those of [`CachePolicy`](crate::CachePolicy) do.
+impl<M, D> CachedValue<M, D> {
+    /// How long the value is fresh: five minutes by default, up to a year.
+    pub fn ttl(self, ttl: Duration) -> Self {
+        self.with(|spec| spec.ttl = ttl)
+    }
+
+    /// The TTL where the value is `None`: usually shorter, for what doesn't exist yet.
+    pub fn ttl_if_none(self, ttl: Duration) -> Self {
+        self.with(|spec| spec.ttl_if_none = Some(ttl))
+    }
+
+    /// Shortens the TTL by a random share of up to `fraction`, which is held to between 0 and 1.
+    pub fn jitter(self, fraction: f64) -> Self {
+        self.with(|spec| spec.jitter = if fraction > 0.0 { fraction.min(1.0) } else { 0.0 })
+    }
+
+    /// Makes each hit renew the TTL, until the value is `max_age` old. A `None` with a TTL of its
+    /// own doesn't slide.
+    pub fn sliding(self, max_age: Duration) -> Self {
+        self.with(|spec| spec.sliding = Some(max_age.min(MAX_TTL)))
+    }
+
+    /// Adds a tag. It is plain text, and shared with responses.
+    pub fn tag(self, tag: impl Into<String>) -> Self {
+        self.with(|spec| spec.tags.push(tag.into()))
+    }
+
+    /// Puts the value in a namespace of up to 16 levels, separated by `:`. It is for
+    /// invalidation, and no part of the key.
+    pub fn namespace(self, namespace: impl Into<String>) -> Self {
+        self.with(|spec| spec.namespaces.push(namespace.into()))
+    }
+
+    /// Adds tags or sets the TTL from the value that was loaded.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() {
+    /// # let cache = tower_output_cache::Cache::memory();
+    /// let ids = cache
+    ///     .value("bestsellers")
+    ///     .declare(|ids: &Vec<u32>, entry| {
+    ///         for id in ids {
+    ///             entry.tag(format!("product:{id}"));
+    ///         }
+    ///     })
+    ///     .get_or_insert_with(|| async { vec![7, 3] })
+    ///     .await;
+    /// # assert_eq!(ids, [7, 3]);
+    /// # }
+    /// ```
+    pub fn declare<T, F: Fn(&T, &mut Declared)>(self, declare: F) -> CachedValue<M, F> {
+        CachedValue { spec: self.spec, declare, mode: PhantomData }
+    }
+
+    /// For `window` after the value expires, returns it if the loader fails or passes the
+    /// [`soft_timeout`](Self::soft_timeout).
+    pub fn stale_if_error(self, window: Duration) -> Self {
+        self.with(|spec| spec.stale_if_error = window.min(MAX_TTL))
+    }
+
+    /// For `window` after the value expires, returns it at once and loads it in the background.
+    pub fn stale_while_revalidate(self, window: Duration) -> CachedValue<Background, D> {
+        self.with(|spec| spec.stale_while_revalidate = window.min(MAX_TTL))
+    }
+
+    /// Loads the value in the background when it is read within `window` of expiring, and in the
+    /// second half of its life.
+    pub fn refresh_ahead(self, window: Duration) -> CachedValue<Background, D> {
+        self.with(|spec| spec.refresh_ahead = window)
+    }
+
+    /// How long to wait for the loader when [`stale_if_error`](Self::stale_if_error) has a value
+    /// to offer. The loader then goes on in the background.
+    pub fn soft_timeout(self, timeout: Duration) -> CachedValue<Background, D> {
+        self.with(|spec| spec.soft_timeout = Some(timeout))
+    }
+
+    /// How long waiters wait for a loader before one more runs: 10 s by default, up to 10 minutes.
+    pub fn max_wait(self, limit: Duration) -> Self {
+        self.with(|spec| spec.coalescing.max_wait = limit.min(FILL_WINDOW))
+    }
+
+    /// Whether one instance loads for the whole fleet, as it does by default.
+    pub fn fleet_lock(self, enabled: bool) -> Self {
+        self.with(|spec| spec.coalescing.fleet_lock = enabled)
+    }
+
+    /// The largest encoded value that is stored: 4 MiB by default, and at most 256 MiB.
+    pub fn max_size(self, bytes: usize) -> Self {
+        self.with(|spec| spec.max_size = bytes.min(crate::store::entry::LARGEST_BODY))
+    }
+
+    fn with<N>(mut self, change: impl FnOnce(&mut Spec)) -> CachedValue<N, D> {
+        change(&mut self.spec);
+        CachedValue { spec: self.spec, declare: self.declare, mode: PhantomData }
+    }
+}

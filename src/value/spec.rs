@@ -1,0 +1,176 @@
+//! A value's settings, and what follows from them: its key, its scopes and its entry.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::time::Instant;
+use tracing::Span;
+
+use super::{Declare, Declared, codec};
+use crate::engine::{Coalescing, Draft, Found, Visit};
+use crate::outcome::Outcome;
+use crate::store::entry::{Content, DEFAULT_MAX_BODY, Entry, Lifetime, jittered};
+use crate::store::key::{Key, KeyHasher};
+use crate::store::labels::Labels;
+use crate::store::scope::{MAX_NAMESPACE_LEVELS, MAX_SCOPES, Scope};
+use crate::{Cache, Error, Reason};
+
+/// What values count under, in place of a route pattern.
+const ROUTE: Option<&str> = Some("(values)");
+
+#[derive(Clone)]
+pub(super) struct Spec {
+    pub(super) cache: Cache,
+    /// The digest of the user's key.
+    name: Key,
+    pub(super) tags: Vec<String>,
+    pub(super) namespaces: Vec<String>,
+    pub(super) ttl: Duration,
+    pub(super) ttl_if_none: Option<Duration>,
+    pub(super) jitter: f64,
+    pub(super) sliding: Option<Duration>,
+    pub(super) stale_while_revalidate: Duration,
+    pub(super) stale_if_error: Duration,
+    pub(super) refresh_ahead: Duration,
+    pub(super) soft_timeout: Option<Duration>,
+    pub(super) coalescing: Coalescing,
+    pub(super) max_size: usize,
+}
+
+impl Spec {
+    pub(super) fn new(cache: Cache, name: Key) -> Self {
+        Self {
+            cache,
+            name,
+            tags: Vec::new(),
+            namespaces: Vec::new(),
+            ttl: Duration::from_secs(300),
+            ttl_if_none: None,
+            jitter: 0.0,
+            sliding: None,
+            stale_while_revalidate: Duration::ZERO,
+            stale_if_error: Duration::ZERO,
+            refresh_ahead: Duration::ZERO,
+            soft_timeout: None,
+            coalescing: Coalescing::default(),
+            max_size: DEFAULT_MAX_BODY,
+        }
+    }
+
+    /// Each type has an entry of its own, so old and new instances don't overwrite each other's.
+    pub(super) fn key<T>(&self) -> Key {
+        KeyHasher::new("typed").part(self.name.as_bytes()).part(std::any::type_name::<T>()).finish()
+    }
+
+    /// The scope of the key alone, which all its types share.
+    fn own_scope(&self) -> Scope {
+        Scope(self.name.short())
+    }
+
+    /// Cut off past the limit, in which case nothing is stored.
+    pub(super) fn scopes(&self) -> Vec<Scope> {
+        let namespaces = self
+            .namespaces
+            .iter()
+            .flat_map(|namespace| Scope::namespace_levels(namespace).take(MAX_NAMESPACE_LEVELS));
+        let tags = self.tags.iter().map(|tag| Scope::tag(tag));
+        [Scope::ALL, self.own_scope()]
+            .into_iter()
+            .chain(namespaces)
+            .chain(tags)
+            .take(MAX_SCOPES + 1)
+            .collect()
+    }
+
+    fn has_deep_namespace(&self) -> bool {
+        self.namespaces.iter().any(|namespace| namespace.split(':').count() > MAX_NAMESPACE_LEVELS)
+    }
+
+    pub(super) fn visit(&self, key: Key) -> Visit {
+        Visit::new(Arc::clone(self.cache.engine()), key, self.scopes(), self.coalescing)
+    }
+
+    pub(super) async fn remove(&self) -> Result<(), Error> {
+        self.cache.engine().invalidate(vec![self.own_scope()]).await
+    }
+
+    /// The value in an entry. One that was stored without a tag or namespace asked for here
+    /// would outlive their invalidation, so it has none.
+    pub(super) fn read<T: Serialize + DeserializeOwned>(&self, entry: &Entry) -> Option<T> {
+        let asked = self.scopes();
+        let covered = entry.scopes.starts_with(&asked)
+            || asked.iter().all(|scope| entry.scopes.contains(scope));
+        (covered && !self.has_deep_namespace()).then(|| codec::decode(&entry.content.body))?
+    }
+
+    /// A value from this process that needs no refresh.
+    pub(super) fn peek<T: Serialize + DeserializeOwned>(&self) -> Option<T> {
+        let (key, now) = (self.key::<T>(), Instant::now());
+        let Found { entry, tier } = self.cache.engine().peek(&key, &|_| key, now)?;
+        let value = (!entry.is_expiring(self.refresh_ahead, now)).then(|| self.read(&entry))??;
+        self.count(Outcome::Hit(tier, entry.content.cost), &self.span());
+        Some(value)
+    }
+
+    pub(super) fn fresh_or_miss<T: Serialize + DeserializeOwned>(
+        &self,
+        found: Option<Found>,
+    ) -> Option<T> {
+        let fresh = found.filter(|found| found.entry.is_fresh(Instant::now()));
+        let hit = fresh.and_then(|found| {
+            Some((self.read(&found.entry)?, Outcome::Hit(found.tier, found.entry.content.cost)))
+        });
+        self.count(
+            hit.as_ref().map_or(Outcome::Miss(Err(Reason::NoLoader)), |(_, outcome)| *outcome),
+            &self.span(),
+        );
+        hit.map(|(value, _)| value)
+    }
+
+    pub(super) fn draft<T>(
+        &self,
+        encoded: Vec<u8>,
+        value: &T,
+        declare: &impl Declare<T>,
+    ) -> Result<Draft, Reason> {
+        let ttl_if_none = self.ttl_if_none.filter(|_| encoded == codec::NIL);
+        let mut declared =
+            Declared { tags: self.tags.clone(), ttl: ttl_if_none.unwrap_or(self.ttl) };
+        declare.declare(value, &mut declared);
+        if declared.ttl.is_zero() {
+            return Err(Reason::NoLifetime);
+        } else if encoded.len() > self.max_size {
+            return Err(Reason::TooLarge);
+        } else if self.has_deep_namespace() {
+            return Err(Reason::TooManyTags);
+        }
+        let max_age = self.sliding.filter(|_| ttl_if_none.is_none());
+        Ok(Draft {
+            content: Content {
+                body: encoded.into(),
+                labels: Labels::new(&declared.tags),
+                ..Content::default()
+            },
+            lifetime: Lifetime::fixed(
+                jittered(declared.ttl, self.jitter),
+                max_age,
+                self.stale_while_revalidate,
+                self.stale_if_error,
+            ),
+            declared: declared.tags[self.tags.len()..].iter().map(|tag| Scope::tag(tag)).collect(),
+            variant: None,
+        })
+    }
+
+    pub(super) fn span(&self) -> Span {
+        let counters = &self.cache.engine().counters;
+        counters.span(counters.route(ROUTE))
+    }
+
+    pub(super) fn count(&self, outcome: Outcome, span: &Span) {
+        let counters = &self.cache.engine().counters;
+        counters.request(counters.route(ROUTE), outcome, span);
+    }
+}

@@ -73,3 +73,62 @@ async fn the_hyper_example_caches_until_it_is_told_not_to() {
     clock.send("POST", "/", &[], "").await;
     assert_ne!(clock.send("GET", "/", &[], "").await.body, first.body);
 }
+
+#[tokio::test]
+async fn the_chat_replays_an_answer_only_for_the_same_user_model_parameters_and_conversation() {
+    let chat = Example::start("chat", &["127.0.0.1:0"], &[]);
+    let ask = async |user, body: &str| {
+        chat.send("POST", "/chat", &[JSON, ("authorization", user)], body).await
+    };
+    let question = r#"{"model":"m","messages":[{"content":"Why?"}],"temperature":0}"#;
+    let first = ask("ann", question).await;
+    assert_eq!(first.outcome(), "fwd=miss; detail=streaming");
+    assert!(first.text().ends_with("data: Why?\n\ndata: [DONE]\n\n"));
+    let replay =
+        ask("ann", r#"{ "temperature": 0, "messages": [{ "content": "Why?" }], "model": "m" }"#)
+            .await;
+    assert!(
+        replay.is_hit()
+            && replay.body == first.body
+            && replay.header("content-type") == "text/event-stream"
+    );
+
+    let changes =
+        [("\"m\"", "\"n\""), (":0", ":1"), ("Why", "How"), ("[", r#"[{"content":"Hi"},"#)];
+    let others = changes.map(|(old, new)| ("ann", question.replace(old, new)));
+    let others = others.iter().map(|(user, body)| ask(user, body)).chain([ask("bob", question)]);
+    assert!(
+        futures_util::future::join_all(others)
+            .await
+            .iter()
+            .all(|seen| seen.status == 200 && !seen.is_hit())
+    );
+    chat.send("DELETE", "/models/m/answers", &[], "").await;
+    assert!(!ask("ann", question).await.is_hit());
+}
+
+#[tokio::test]
+async fn the_prometheus_example_exports_the_counts() {
+    let redis = Redis::start();
+    let app = Example::start("prometheus", &["127.0.0.1:0"], &[("CACHE_URL", &redis.url())]);
+    eventually("a hit in this process", || async {
+        app.send("GET", "/products/1", &[], "").await.outcome() == "hit; detail=near"
+    })
+    .await;
+    app.send("GET", "/products/2", &[("cookie", "a=1")], "").await;
+    let scraped = app.send("GET", "/metrics", &[], "").await;
+    for line in [
+        r#"output_cache_requests_total{cache="toc",route="/products/{id}",outcome="local_hit"} 1"#,
+        r#"output_cache_requests_total{cache="toc",route="/products/{id}",outcome="bypass"} 1"#,
+        r#"output_cache_uncached_total{cache="toc",route="/products/{id}",reason="credentials"} 1"#,
+        r#"output_cache_saved_seconds_total{cache="toc",route="/products/{id}"} "#,
+        r#"output_cache_invalidations_total{cache="toc",result="failed"} 0"#,
+        r#"output_cache_store_errors_total{cache="toc"} "#,
+        r#"output_cache_store_up{cache="toc"} 1"#,
+        r#"output_cache_local_bytes{cache="toc"} "#,
+        r#"output_cache_store_duration_seconds_bucket{cache="toc",le="0.25"} "#,
+        "# HELP output_cache_requests_total Requests",
+    ] {
+        assert!(scraped.text().contains(line), "{line}\n{}", scraped.text());
+    }
+}

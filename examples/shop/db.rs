@@ -62,6 +62,10 @@ impl Db {
         self.run(|db| db.execute("UPDATE products SET cents = cents * 9 / 10", ())).await
     }
 
+    pub async fn random_token(&self) -> Result<String, BoxError> {
+        self.run(|db| db.query_one("SELECT lower(hex(randomblob(16)))", (), |row| row.get(0))).await
+    }
+
     async fn select(
         &self,
         condition: &'static str,

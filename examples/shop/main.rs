@@ -5,7 +5,7 @@
 //! CACHE_URL=redis://127.0.0.1 cargo run --example shop    # twice, for two copies with one cache
 //! ```
 //!
-//! `PORT` and `SHOP_DB` choose the port and the database file.
+//! `PORT`, `SHOP_DB` and `ADMIN_TOKEN` choose the port, the database file and the admin page's token.
 
 mod db;
 mod routes;
@@ -13,7 +13,7 @@ mod routes;
 use std::env;
 
 use tokio::net::TcpListener;
-use tower_output_cache::Cache;
+use tower_output_cache::{Admin, Cache};
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -45,6 +45,10 @@ async fn run() -> Result<(), BoxError> {
         },
     };
     let base = format!("http://{}", listener.local_addr()?);
+    let token = match env::var("ADMIN_TOKEN") {
+        Ok(token) => token,
+        Err(_) => db.random_token().await?,
+    };
     // The host is part of each key, so copies share entries as they would behind one name.
     let curl = "curl -i -H 'host: shop.test'";
     println!(
@@ -58,13 +62,14 @@ async fn run() -> Result<(), BoxError> {
   {curl} {base}/products
   {curl} '{base}/search?q=tea&utm_source=mail'
   {curl} {base}/favourites -H 'authorization: Bearer ann'
-"
+
+Its admin page is at {base}/admin, and the token is {token}"
     );
 
+    let admin = Admin::new(cache.clone()).bearer_token(token).router();
+    let app = routes::app(db, cache.clone()).nest("/admin", admin);
     let interrupted = async { _ = tokio::signal::ctrl_c().await };
-    axum::serve(listener, routes::app(db, cache.clone()))
-        .with_graceful_shutdown(interrupted)
-        .await?;
+    axum::serve(listener, app).with_graceful_shutdown(interrupted).await?;
     cache.shutdown().await;
     Ok(())
 }

@@ -1,6 +1,7 @@
 "use strict";
 
 const POLL_MS = 1000;
+const POLLS_PER_PROBE = 5;
 const WINDOW_MS = 120_000;
 const TIMEOUT_MS = 70_000;
 const BASE = location.pathname.replace(/\/+$/, "");
@@ -95,7 +96,9 @@ function signOut(why) {
 
 async function keepPolling() {
   const own = ++session;
-  while (own === session) {
+  for (let polls = 1; own === session; polls += 1) {
+    // Without traffic nothing else would notice an outage. The result shows in the figures.
+    if (polls % POLLS_PER_PROBE === 0) call("/health").catch(() => {});
     const result = await call("/stats").catch((error) => error);
     if (own !== session) return;
     const failed = result instanceof Error;
@@ -214,6 +217,7 @@ async function lookUp() {
 function invalidate(targets, name) {
   report("invalidate-result", async () => {
     await call("/invalidate", targets);
+    byId("lookup-result").replaceChildren();
     return [element("p", "good", `Invalidated ${name}`)];
   });
 }

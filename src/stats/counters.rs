@@ -67,7 +67,8 @@ impl Counters {
         self.exported.request(route, outcome);
         let reason = || outcome.reason().map(Reason::as_str);
         if !span.is_disabled() {
-            span.record("outcome", outcome.name()).record("reason", reason());
+            span.record("outcome", outcome.name());
+            reason().inspect(|reason| _ = span.record("reason", reason));
         }
         tracing::debug!(parent: span, route = &*route.pattern, outcome = outcome.name(), reason = reason(), "answered");
     }

@@ -19,6 +19,7 @@ mod races;
 mod responses;
 mod rig;
 mod staleness;
+mod values;
 
 use std::time::Duration;
 
@@ -49,9 +50,15 @@ use cases;
 /// If a case fails. The message names each that did.
 pub async fn run(mut connect: impl AsyncFnMut(CacheBuilder) -> [Cache; 2]) {
     let mut failed = Vec::new();
-    for (name, case) in
-        [responses::CASES, invalidation::CASES, races::CASES, flights::CASES, staleness::CASES]
-            .concat()
+    for (name, case) in [
+        responses::CASES,
+        invalidation::CASES,
+        races::CASES,
+        flights::CASES,
+        staleness::CASES,
+        values::CASES,
+    ]
+    .concat()
     {
         let builder = Cache::builder()
             .prefix(format!("suite-{:x}", random()))

@@ -1,8 +1,11 @@
 //! Values as MessagePack, with field and variant names, so that serde's untagged enums and
 //! `flatten` work.
 
+use std::fmt;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
+
 use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::{Deserialize, DeserializeOwned, Deserializer, MapAccess, SeqAccess, Visitor};
 
 use crate::Error;
 
@@ -26,12 +29,16 @@ pub(super) fn encode<T: Serialize + DeserializeOwned>(value: &T) -> Result<Vec<u
 /// serde skips fields that a type has lost and makes up those that it has gained, so bytes from
 /// an earlier shape of `T` may well deserialize. Written out again, they then differ.
 pub(super) fn decode<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    let mut deserializer = rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable();
-    deserializer.set_max_depth(MAX_DEPTH);
-    let value = T::deserialize(&mut deserializer).ok()?;
+    let value = read(bytes)?;
     let again = write(&value, bytes.len()).ok()?;
     // Hash maps and sets come out in any order.
-    (again == bytes || census(&again) == census(bytes)).then_some(value)
+    (again == bytes || read::<Unordered>(&again)? == read(bytes)?).then_some(value)
+}
+
+fn read<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    let mut deserializer = rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable();
+    deserializer.set_max_depth(MAX_DEPTH);
+    T::deserialize(&mut deserializer).ok()
 }
 
 fn write<T: Serialize>(value: &T, capacity: usize) -> Result<Vec<u8>, rmp_serde::encode::Error> {
@@ -44,9 +51,61 @@ fn write<T: Serialize>(value: &T, capacity: usize) -> Result<Vec<u8>, rmp_serde:
     Ok(bytes)
 }
 
-/// How often each byte occurs.
-fn census(bytes: &[u8]) -> [usize; 256] {
-    let mut counts = [0; 256];
-    bytes.iter().for_each(|&byte| counts[usize::from(byte)] += 1);
-    counts
+/// A hash of any data, in which the order of a map's or a list's members doesn't count.
+#[derive(PartialEq, Hash)]
+struct Unordered(u64);
+
+impl Unordered {
+    fn of(kind: &str, data: impl Hash) -> Self {
+        Self(BuildHasherDefault::<DefaultHasher>::new().hash_one((kind, data)))
+    }
+}
+
+impl<'a> Deserialize<'a> for Unordered {
+    fn deserialize<D: Deserializer<'a>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Self(0))
+    }
+}
+
+macro_rules! scalars {
+    ($($visit:ident($type:ty) $(.$bits:ident())?,)+) => {$(
+        fn $visit<E>(self, data: $type) -> Result<Self, E> {
+            Ok(Self::of(stringify!($type), data$(.$bits())?))
+        }
+    )+};
+}
+
+impl<'a> Visitor<'a> for Unordered {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("anything")
+    }
+
+    scalars! {
+        visit_bool(bool),
+        visit_i64(i64),
+        visit_u64(u64),
+        visit_f64(f64).to_bits(),
+        visit_str(&str),
+        visit_bytes(&[u8]),
+    }
+
+    fn visit_unit<E>(self) -> Result<Self, E> {
+        Ok(Self::of("nil", ()))
+    }
+
+    fn visit_seq<A: SeqAccess<'a>>(mut self, mut list: A) -> Result<Self, A::Error> {
+        while let Some(Self(item)) = list.next_element()? {
+            self.0 = self.0.wrapping_add(item);
+        }
+        Ok(Self::of("list", self))
+    }
+
+    fn visit_map<A: MapAccess<'a>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        while let Some(member) = map.next_entry::<Self, Self>()? {
+            self.0 = self.0.wrapping_add(Self::of("member", member).0);
+        }
+        Ok(Self::of("map", self))
+    }
 }

@@ -28,7 +28,7 @@ pub(crate) fn free_port() -> u16 {
     panic!("no free port");
 }
 
-/// A process that listens on `port`, in a directory of its own.
+/// A process that listens on `port`, or on none if that is zero, in a directory of its own.
 pub(crate) struct Server {
     pub(crate) port: u16,
     program: String,
@@ -67,7 +67,7 @@ impl Server {
         });
         let child = self.child.insert(child);
         let deadline = Instant::now() + PATIENCE;
-        while TcpStream::connect(("127.0.0.1", self.port)).is_err() {
+        while self.port != 0 && TcpStream::connect(("127.0.0.1", self.port)).is_err() {
             let alive = child.try_wait().unwrap().is_none() && Instant::now() < deadline;
             assert!(
                 alive,

@@ -1,10 +1,7 @@
 //! The behaviour suite on each store.
 
-#[path = "../src/store/kv/example.rs"]
-mod example;
-mod support;
-
-use support::{Memcached, Redis};
+use crate::example;
+use crate::support::{Memcached, Redis};
 use tower_output_cache::{CacheBuilder, suite};
 
 async fn run_on(url: &str, settings: fn(CacheBuilder) -> CacheBuilder) {

@@ -1,0 +1,105 @@
+//! The page in a real browser, by keyboard alone.
+
+use axum::Router;
+use serde_json::json;
+use tower_output_cache::{Admin, Cache, CacheLayer, CachePolicy};
+
+use crate::browser::Browser;
+use crate::support::*;
+
+#[tokio::test]
+async fn an_operator_signs_in_sees_traffic_purges_a_tag_and_sees_the_miss() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut shop = Example::start(
+        "shop",
+        &[],
+        &[("PORT", "0"), ("SHOP_DB", directory.path().join("db").to_str().unwrap())],
+    );
+    let token = shop.line_with("the token is").split(' ').next_back().unwrap().to_owned();
+    let visit = async |path: &str| shop.send("GET", path, &[], "").await;
+    let mut page = Browser::open(&format!("{}/admin", shop.base)).await;
+    page.emulate(1200, "light").await;
+
+    page.until("document.activeElement.id == 'token'").await;
+    page.submit("not the token").await;
+    page.shows("That token was not accepted").await;
+    page.submit(&token).await;
+    page.shows("No request has reached a policy yet").await;
+    page.shows("this instance's").await;
+
+    for path in ["/products/1", "/products/1", "/products/1", "/favourites"] {
+        visit(path).await;
+    }
+    page.shows("/products/{id}\t3\t66.6%").await;
+    page.shows("no-user × 1").await;
+    page.until("[...document.querySelectorAll('path')].every(path => path.getAttribute('d').startsWith('M'))").await;
+
+    page.tab_to("url").await;
+    page.submit("/products/1").await;
+    page.shows("Tags\nproduct:1").await;
+    page.tab_to("name").await;
+    page.submit("product:1").await;
+    page.shows("Invalidated product:1").await;
+    assert_eq!(visit("/products/1").await.outcome(), "fwd=miss; stored");
+    page.shows("/products/{id}\t4\t50.0%").await;
+
+    page.tab_to("kind").await;
+    page.press("End").await;
+    page.press("Tab").await;
+    page.press("Enter").await;
+    page.shows("Invalidate everything?").await;
+    page.press("Escape").await;
+    assert!(visit("/products/1").await.is_hit());
+    page.press("Enter").await;
+    page.tab_to("clear").await;
+    page.press("Enter").await;
+    page.shows("Invalidated everything").await;
+    assert!(!visit("/products/1").await.is_hit());
+
+    let mut backgrounds = Vec::new();
+    for (width, scheme) in [(1200, "light"), (320, "dark")] {
+        page.emulate(width, scheme).await;
+        assert_eq!(page.evaluate("document.documentElement.scrollWidth").await, width);
+        backgrounds.push(page.evaluate("getComputedStyle(document.body).backgroundColor").await);
+        page.screenshot(&format!("admin-{scheme}")).await;
+    }
+    assert_ne!(backgrounds[0], backgrounds[1]);
+    assert_eq!(page.evaluate("performance.getEntriesByType('resource').every(entry => entry.initiatorType == 'fetch')").await, true);
+
+    drop(shop);
+    page.shows("The figures can't be read").await;
+    page.tab_to("sign-out").await;
+    page.press("Enter").await;
+    page.shows("Admin token").await;
+    assert_eq!(json!(page.complaints), json!([]));
+    page.close().await;
+}
+
+#[tokio::test]
+async fn markup_shows_as_text_and_a_store_that_is_down_shows_too() {
+    const MARKUP: &str = "<img src=x onerror=alert(1)>";
+    let mut redis = Redis::start();
+    let cache: Cache = builder().connect(redis.url()).await.unwrap();
+    let app = Router::new()
+        .route("/{id}", Origin::new().route().route_layer(CachePolicy::ttl(HOUR).tag(MARKUP)))
+        .nest("/a/b", Admin::new(cache.clone()).guarded_by_app().router())
+        .layer(CacheLayer::new(cache));
+    let address = listen(app.clone()).await;
+    get(&app, &format!("http://{address}/1")).await;
+    let mut page = Browser::open(&format!("http://{address}/a/b")).await;
+    page.shows("Store is up").await;
+    page.tab_to("url").await;
+    page.submit("/1").await;
+    page.shows(&format!("Tags\n{MARKUP}")).await;
+    page.tab_to("name").await;
+    page.submit(MARKUP).await;
+    page.shows(&format!("Invalidated {MARKUP}")).await;
+    assert_eq!(page.evaluate("document.images.length").await, 0);
+
+    redis.server.kill();
+    page.press("Enter").await;
+    page.shows("Failed: ").await;
+    page.shows("Store is down").await;
+    assert_eq!(json!(page.complaints), json!([]));
+    page.close().await;
+}

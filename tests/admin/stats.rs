@@ -1,0 +1,105 @@
+use std::time::Duration;
+
+use axum::Router;
+use axum::routing::get as get_route;
+use tower_output_cache::{Cache, CacheLayer, CachePolicy, Reason};
+
+use crate::support::*;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+#[tokio::test(start_paused = true)]
+async fn each_route_counts_its_outcomes_and_the_time_saved() {
+    let cache = Cache::memory();
+    let slow = get_route(async || tokio::time::sleep(2 * SECOND).await);
+    let app = Router::new()
+        .nest("/shops/{shop}", Router::new().route("/slow", slow))
+        .route("/cookie", get_route(async || [("set-cookie", "a=1")]))
+        .layer(
+            CacheLayer::new(cache.clone())
+                .default_policy(CachePolicy::ttl(10 * SECOND).stale_while_revalidate(HOUR)),
+        );
+    finish(start_many(&app, "/shops/a/slow", 3)).await;
+    get(&app, "/shops/a/slow").await;
+    tokio::time::advance(11 * SECOND).await;
+    get(&app, "/shops/a/slow").await;
+    get_with(&app, "/shops/b/slow", &[("cookie", "a=1")]).await;
+    get(&app, "/cookie").await;
+    cache.value("key").get_or_insert_with(async || 1).await;
+    cache.invalidate_tag("tag").await.unwrap();
+
+    let stats = cache.stats();
+    assert_eq!(
+        stats.routes.keys().collect::<Vec<_>>(),
+        ["(values)", "/cookie", "/shops/{shop}/slow"]
+    );
+    let slow = &stats.routes["/shops/{shop}/slow"];
+    assert_eq!(
+        [slow.misses, slow.coalesced, slow.local_hits, slow.stale, slow.bypasses],
+        [1, 2, 1, 1, 1]
+    );
+    assert_eq!((slow.time_saved, &slow.reasons), (6 * SECOND, &[(Reason::Credentials, 1)].into()));
+    assert_eq!(stats.reasons, [(Reason::Credentials, 1), (Reason::SetCookie, 1)].into());
+    assert_eq!((stats.count(), stats.hit_ratio(), stats.invalidations), (8, 0.5, 1));
+    assert!(stats.local_bytes > 0 && stats.store_available);
+}
+
+#[tokio::test]
+async fn labels_are_bounded_however_many_urls_or_routes_there_are() {
+    let cache = Cache::memory();
+    let routes = (0..600).fold(Router::new(), |app, id| {
+        app.route(&format!("/{id}/{{name}}"), get_route(async || {}))
+    });
+    let app = routes.layer(CacheLayer::new(cache.clone()).default_policy(CachePolicy::ttl(HOUR)));
+    for id in 0..1000 {
+        get(&app, &format!("/0/{id}")).await;
+        get(&app, &format!("/nowhere-{id}")).await;
+    }
+    assert_eq!(cache.stats().routes.keys().collect::<Vec<_>>(), ["(other)", "/0/{name}"]);
+    for id in 0..600 {
+        get(&app, &format!("/{id}/a")).await;
+    }
+    assert_eq!((cache.stats().routes.len(), cache.stats().count()), (513, 2600));
+}
+
+#[tokio::test]
+async fn the_stores_tiers_latency_errors_and_breaker_show() {
+    let mut redis = Redis::start();
+    let cache = builder().near_capacity(0).connect(redis.url()).await.unwrap();
+    let app = app_on(&cache, Origin::new().route(), CachePolicy::ttl(HOUR));
+    get(&app, "/1").await;
+    get(&app, "/1").await;
+    let stats = cache.stats();
+    assert_eq!((stats.shared_hits, stats.local_hits, stats.store_latency.count), (1, 0, 4));
+    let latency = stats.store_latency;
+    assert!(
+        Duration::ZERO < latency.p50
+            && latency.p50 <= latency.p99
+            && latency.total <= 4 * latency.p99
+    );
+
+    redis.server.kill();
+    get(&app, "/1").await;
+    let stats = cache.stats();
+    assert_eq!(
+        (stats.store_errors, stats.store_available, stats.reasons[&Reason::StoreError]),
+        (1, false, 1)
+    );
+}
+
+#[tokio::test]
+async fn traces_carry_the_outcome_and_reason_and_nothing_of_the_user() {
+    let logs = Logs::capture(tracing::Level::TRACE);
+    let route = Origin::new()
+        .respond(|call| ((call.number == 2).then_some([("set-cookie", "secret")]), "secret"));
+    let app = app(route, CachePolicy::ttl(HOUR).per_user().tag("{id}"));
+    for uri in ["/secret?key=secret", "/secret?key=secret", "/secret"] {
+        get_with(&app, uri, &[("authorization", "secret")]).await;
+    }
+    for span in
+        [r#"outcome="miss"}"#, r#"outcome="hit"}"#, r#"outcome="miss" reason="set-cookie"}"#]
+    {
+        assert_eq!(logs.count(&format!(r#"cache{{route="/{{id}}" {span}"#)), 1, "{}", logs.text());
+    }
+    assert_eq!(logs.count("secret"), 0);
+}

@@ -1,0 +1,11 @@
+//! What depends on the store.
+
+mod behaviour;
+mod compression;
+#[path = "../../src/store/kv/example.rs"]
+mod example;
+mod memcached;
+mod own_store;
+mod sliding;
+#[path = "../support/mod.rs"]
+mod support;

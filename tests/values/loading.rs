@@ -1,0 +1,176 @@
+use std::time::Duration;
+
+use tokio::time::{advance, sleep};
+use tower_output_cache::{Cache, CachedValue, Reason};
+
+use crate::support::*;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+#[tokio::test]
+async fn a_loader_may_borrow_and_need_not_be_send() {
+    let (cache, mut calls, shared) = (Cache::memory(), 0, std::rc::Rc::new("tea"));
+    for _ in 0..2 {
+        let load = async {
+            calls += 1;
+            tokio::task::yield_now().await;
+            shared.len()
+        };
+        assert_eq!(cache.value("key").stale_if_error(HOUR).get_or_insert_with(|| load).await, 3);
+    }
+    assert_eq!(calls, 1);
+}
+
+#[tokio::test]
+async fn an_error_keeps_its_type_is_not_cached_and_is_retried_once_for_all() {
+    #[derive(Debug, PartialEq)]
+    struct Down(usize);
+    for (failures, calls) in [(1, 2), (usize::MAX, 10)] {
+        let (cache, origin) = (Cache::memory(), Origin::gated());
+        let reads: Vec<_> = (0..10)
+            .map(|_| {
+                let (value, origin) = (cache.value("key"), origin.clone());
+                tokio::spawn(value.try_get_or_insert_with(async move || {
+                    let call = origin.call().await;
+                    tokio::task::yield_now().await;
+                    if call.number <= failures { Err(Down(call.number)) } else { Ok(call.text) }
+                }))
+            })
+            .collect();
+        eventually("they wait", || async { cache.stats().waiters == 9 }).await;
+        origin.open();
+        let results = finish(reads).await;
+        assert_eq!((&results[0], origin.calls()), (&Err(Down(1)), calls));
+        assert_eq!(results.iter().filter(|result| result.is_err()).count(), failures.min(10));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn none_can_have_a_shorter_ttl() {
+    let cache = Cache::memory();
+    let read = async |key, value: Option<u8>| {
+        cache.value(key).ttl(HOUR).ttl_if_none(SECOND).get_or_insert_with(|| async { value }).await
+    };
+    assert_eq!(
+        [read("a", None).await, read("a", Some(1)).await, read("b", Some(1)).await],
+        [None, None, Some(1)]
+    );
+    advance(SECOND).await;
+    assert_eq!([read("a", Some(2)).await, read("b", Some(2)).await], [Some(2), Some(1)]);
+}
+
+#[tokio::test]
+async fn a_value_stored_without_a_tag_is_a_miss_for_a_reader_that_names_it() {
+    let cache = Cache::memory();
+    cache.value("key").namespace("tenant:1").set(&1).await.unwrap();
+    assert_eq!(cache.value("key").namespace("tenant:2").get::<i32>().await, None);
+    assert_eq!(cache.value("key").tag("tag").get_or_insert_with(|| async { 2 }).await, 2);
+    assert_eq!(cache.value("key").get().await, Some(2));
+    cache.invalidate_tag("tag").await.unwrap();
+    assert_eq!(cache.value("key").get::<i32>().await, None);
+}
+
+#[tokio::test]
+async fn a_value_past_a_limit_is_returned_uncached_with_the_reason() {
+    let cache = Cache::memory();
+    let many_tags = (0..41_000).fold(cache.value("key"), |value, id| value.tag(id.to_string()));
+    let cases: [(CachedValue, usize, Reason); 4] = [
+        (cache.value("key"), 40 << 20, Reason::TooLarge),
+        (cache.value("key").ttl(Duration::ZERO), 1, Reason::NoLifetime),
+        (cache.value("key").namespace(":".repeat(160)), 1, Reason::TooManyTags),
+        (many_tags, 1, Reason::TooManyTags),
+    ];
+    for (value, length, reason) in cases {
+        let before = cache.stats().reasons.get(&reason).copied().unwrap_or(0);
+        assert_eq!(value.get_or_insert_with(|| async { "x".repeat(length) }).await.len(), length);
+        assert_eq!(
+            (cache.value("key").get::<String>().await, cache.stats().reasons[&reason]),
+            (None, before + 1)
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stale_value_stands_in_for_an_error_within_its_window_unless_it_is_invalidated() {
+    let cache = Cache::memory();
+    let value = |key| cache.value(key).ttl(SECOND).tag(key).stale_if_error(10 * SECOND);
+    let failing =
+        async |key| value(key).try_get_or_insert_with(|| async { Err::<u8, _>("down") }).await;
+    for key in ["kept", "invalidated"] {
+        value(key).set(&1_u8).await.unwrap();
+    }
+    advance(5 * SECOND).await;
+    cache.invalidate_tag("invalidated").await.unwrap();
+    assert_eq!([failing("kept").await, failing("invalidated").await], [Ok(1), Err("down")]);
+    assert_eq!(value("kept").get::<u8>().await, None);
+    advance(6 * SECOND).await;
+    assert_eq!(failing("kept").await, Err("down"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_soft_timeout_returns_the_stale_value_and_stores_the_late_one() {
+    let cache = Cache::memory();
+    let value = || cache.value("key").ttl(10 * SECOND).stale_if_error(HOUR).soft_timeout(SECOND);
+    let slow = |number: u8| {
+        async move || {
+            sleep(3 * SECOND).await;
+            number
+        }
+    };
+    assert_eq!(value().get_or_insert_with(slow(1)).await, 1);
+    advance(11 * SECOND).await;
+    assert_eq!(value().get_or_insert_with(slow(2)).await, 1);
+    sleep(3 * SECOND).await;
+    assert_eq!(value().get().await, Some(2_u8));
+}
+
+#[tokio::test(start_paused = true)]
+async fn refresh_ahead_renews_a_value_before_any_reader_misses() {
+    let cache = Cache::memory();
+    let mut read = Vec::new();
+    for second in 0..20 {
+        read.push(
+            cache
+                .value("key")
+                .ttl(10 * SECOND)
+                .refresh_ahead(2 * SECOND)
+                .get_or_insert_with(async move || second)
+                .await,
+        );
+        sleep(SECOND).await;
+    }
+    read.dedup();
+    assert_eq!((read, cache.stats().misses), (vec![0, 8, 16], 1));
+}
+
+#[tokio::test]
+async fn a_batch_is_one_command_to_redis_once_its_tags_are_known() {
+    let redis = Redis::start();
+    let connect = async || builder().near_capacity(0).connect(redis.url()).await.unwrap();
+    let (writer, reader) = (connect().await, connect().await);
+    for id in 0..100 {
+        writer.value(("plain", id)).set(&id).await.unwrap();
+        writer.value(("tagged", id)).tag(format!("tag:{id}")).set(&id).await.unwrap();
+    }
+    for (kind, commands) in [("plain", 1), ("tagged", 2), ("tagged", 1)] {
+        redis.run::<()>(&["CONFIG", "RESETSTAT"]);
+        assert_eq!(
+            reader.get_values((0..100).map(|id| (kind, id))).await,
+            (0..100).map(Some).collect::<Vec<_>>()
+        );
+        assert!(
+            redis
+                .run::<String>(&["INFO", "commandstats"])
+                .contains(&format!("cmdstat_mget:calls={commands},"))
+        );
+    }
+    assert_eq!(
+        reader
+            .get_values::<i32, _>((0..10_240).map(|id| ("plain", id)))
+            .await
+            .into_iter()
+            .flatten()
+            .count(),
+        100
+    );
+}

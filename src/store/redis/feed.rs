@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use redis::Cmd;
@@ -9,7 +10,7 @@ use redis::Cmd;
 use super::errors::malformed;
 use super::link::Link;
 use super::partition::{RedisPartition, millis};
-use super::scripts::{FORGET, RENEW};
+use super::scripts::{FORGET, LEAVE, RENEW};
 use crate::Error;
 use crate::store::feed::{Feed, MAX_LEASE, Member, Renewal, Roster};
 use crate::store::scope::Scope;
@@ -23,23 +24,28 @@ pub(super) struct RedisFeed {
     partition: Arc<RedisPartition>,
     /// Its own connection, so that it can block, and no large entry delays a renewal.
     follower: Link,
+    /// How often this instance has left. A request that it gave up on can still arrive, and must
+    /// neither remove it nor acknowledge for it once it holds a lease again.
+    term: AtomicU64,
 }
 
 impl RedisFeed {
     pub(super) fn new(partition: Arc<RedisPartition>, follower: Link) -> Self {
-        Self { partition, follower }
+        Self { partition, follower, term: AtomicU64::new(0) }
     }
 }
 
 impl Feed for RedisFeed {
     fn renew(&self, id: Token, lease: Duration, applied: Option<Position>) -> Reply<'_, Renewal> {
         Box::pin(async move {
+            let term = self.term.load(Ordering::Relaxed);
             let arguments = |command: &mut Cmd| {
                 command.arg(id.as_bytes()).arg(millis(lease));
                 match applied {
                     Some(applied) => command.arg(applied.epoch.as_bytes()).arg(applied.sequence),
                     None => command.arg("").arg(""),
                 };
+                command.arg(term);
             };
             let (epoch, sequence, scopes): (Vec<u8>, u64, Option<Vec<u8>>) =
                 self.follower.logged_script(&RENEW, &[], arguments).await?;
@@ -81,13 +87,10 @@ impl Feed for RedisFeed {
     }
 
     fn leave(&self, id: Token) -> Reply<'_, ()> {
-        let link = &self.partition.link;
-        Box::pin(async move {
-            link.command(
-                redis::cmd("HDEL").arg(&link.names.head).arg([b"m:", id.as_bytes()].concat()),
-            )
-            .await
-        })
+        let (link, term) = (&self.partition.link, self.term.fetch_add(1, Ordering::Relaxed));
+        Box::pin(link.script(&LEAVE, &link.names.head, move |command| {
+            command.arg(id.as_bytes()).arg(term);
+        }))
     }
 }
 
@@ -100,7 +103,7 @@ pub(super) fn parse_roster(head: &Head) -> Result<Roster, Error> {
     Ok(Roster { position, members: members.collect() })
 }
 
-/// A member is its lease, the epoch and sequence that it has applied, and its beat.
+/// A member is its lease, the epoch and sequence that it has applied, its term and its beat.
 fn parse_member(id: &[u8], value: &[u8]) -> Option<Member> {
     let mut words = value.split(|&byte| byte == b' ');
     Some(Member {

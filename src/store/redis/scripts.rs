@@ -24,7 +24,8 @@ scripts! {
     BEGIN = "prelude" "begin";
     COMMIT = "prelude" "commit";
     INVALIDATE = "prelude" "invalidate";
-    RENEW = "prelude" "renew";
+    RENEW = "prelude" "term" "renew";
+    LEAVE = "term" "leave";
     FORGET = "forget";
     REPLACE = "replace";
 }

@@ -2,6 +2,7 @@
 --
 -- ARGV[3]  the member's id     ARGV[4]  its lease, in ms
 -- ARGV[5], ARGV[6]  the epoch and sequence that it has applied, or nothing if it serves nothing
+-- ARGV[7]  its term
 redis.call('PEXPIRE', head, math.max(DAY, redis.call('PTTL', head)))
 local epoch, sequence = position()
 local applied_epoch, applied = ARGV[5], ARGV[6]
@@ -9,5 +10,8 @@ local scopes = applied_epoch == epoch and logged(tonumber(applied), sequence, 10
 if applied_epoch == '' then
   applied_epoch, applied = epoch, sequence
 end
-redis.call('HSET', head, 'm:' .. ARGV[3], table.concat({ARGV[4], applied_epoch, applied, token}, ' '))
+local field = 'm:' .. ARGV[3]
+if term_of(head, field) <= tonumber(ARGV[7]) then
+  redis.call('HSET', head, field, table.concat({ARGV[4], applied_epoch, applied, ARGV[7], token}, ' '))
+end
 return {epoch, sequence, scopes or false}

@@ -145,6 +145,8 @@ impl Remote {
         while let Some(remote) = remote.upgrade() {
             match remote.probe_and_replay(index).await {
                 Ok(()) => return,
+                // Such as a wrong password, which no waiting will mend.
+                Err(cause) if cause.kind() != ErrorKind::Unavailable => remote.log_refusal(&cause),
                 Err(cause) => {
                     tracing::debug!(%cause, partition = index, "the cache's store is still unavailable")
                 }

@@ -4,8 +4,14 @@ use redis::{ErrorKind as Kind, RedisError, ServerErrorKind as Server};
 
 use crate::{Error, ErrorKind};
 
+pub(super) const PART_OF_A_CLUSTER: &str =
+    "the Redis server is part of a Cluster: use `redis+cluster://`";
+
 pub(super) fn classify(error: RedisError) -> Error {
-    let kind = match (error.kind(), error.code()) {
+    if matches!(code(&error), Some("CROSSSLOT")) {
+        return Error::invalid(PART_OF_A_CLUSTER).caused_by(error);
+    }
+    let kind = match (error.kind(), code(&error)) {
         (Kind::AuthenticationFailed, _)
         | (_, Some("NOAUTH" | "WRONGPASS" | "NOPERM" | "DENIED")) => ErrorKind::Denied,
         (Kind::InvalidClientConfig | Kind::RESP3NotSupported, _) => ErrorKind::InvalidInput,
@@ -16,13 +22,25 @@ pub(super) fn classify(error: RedisError) -> Error {
         {
             ErrorKind::Unavailable
         }
-        (_, Some("BUSY")) => ErrorKind::Unavailable,
+        (_, Some("BUSY" | "MISCONF" | "NOREPLICAS")) => ErrorKind::Unavailable,
+        _ if is_demotion(&error) => ErrorKind::Unavailable,
         (Kind::Server(Server::ResponseError) | Kind::Extension | Kind::UnexpectedReturnType, _) => {
             ErrorKind::Refused
         }
         _ => ErrorKind::Unavailable,
     };
     Error::new(kind, format!("Redis: {error}")).caused_by(error)
+}
+
+/// Whether the server is now a replica. A command that was blocked then gets `UNBLOCKED`.
+pub(super) fn is_demotion(error: &RedisError) -> bool {
+    matches!(code(error), Some("READONLY" | "UNBLOCKED"))
+}
+
+/// Redis 6.2 reports any failure in a script as `ERR`, with the real code in the text.
+fn code(error: &RedisError) -> Option<&str> {
+    let wrapped = error.detail().filter(|detail| detail.starts_with("Error running script"));
+    wrapped.and_then(|detail| detail.split_once(": -")?.1.split(' ').next()).or(error.code())
 }
 
 /// A server that doesn't know `AUTH` or `HELLO` repeats the arguments in its error.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use redis::{Cmd, ErrorKind, FromRedisValue, RedisResult, ServerErrorKind as Server};
 
 use super::RedisOptions;
-use super::errors::classify;
+use super::errors::{classify, is_demotion};
 use super::names::Names;
 use super::nodes::{Address, Node, Nodes};
 use super::scripts::{self, Script};
@@ -134,7 +134,11 @@ impl Link {
                     lock(&self.node)
                         .take_if(|held| node.as_ref().is_some_and(|node| Arc::ptr_eq(held, node)));
                 }
-                ErrorKind::Io | ErrorKind::Parse | ErrorKind::Server(Server::ReadOnly) => {
+                kind if matches!(kind, ErrorKind::Io | ErrorKind::Parse) || is_demotion(&error) => {
+                    // A replica still answers reads, so the other connections would not notice.
+                    if node.is_some() && is_demotion(&error) {
+                        self.nodes.retire_all();
+                    }
                     node.as_deref().inspect(|node| node.retire());
                     if node.is_none() || !std::mem::take(&mut may_reconnect) {
                         return Err(classify(error));

@@ -17,7 +17,7 @@ use redis::{
 };
 use tokio::time::{sleep, timeout};
 
-use super::errors::{hide_password, io_error};
+use super::errors::{PART_OF_A_CLUSTER, hide_password, io_error};
 use super::link::Lane;
 use super::scripts;
 use super::servers::{RedisServers, Topology};
@@ -58,7 +58,7 @@ pub(super) struct Nodes {
     guide_node: Mutex<Option<Arc<Node>>>,
     /// A Cluster's primaries, which serve as seeds too; or the primary that a sentinel last named.
     known: Mutex<Vec<Address>>,
-    /// How many Sentinel failovers have been seen.
+    /// How many failovers have been seen.
     era: AtomicUsize,
 }
 
@@ -91,6 +91,11 @@ impl Nodes {
         !node.retired.load(Ordering::Relaxed) && node.era == self.era.load(Ordering::Relaxed)
     }
 
+    /// Makes every link find its node anew.
+    pub(super) fn retire_all(&self) {
+        self.era.fetch_add(1, Ordering::Relaxed);
+    }
+
     /// A connection to the node that serves `slot`, or to the one that a redirection named.
     pub(super) async fn serving(
         &self,
@@ -100,8 +105,7 @@ impl Nodes {
     ) -> RedisResult<Arc<Node>> {
         let server = match (&self.topology, moved) {
             (Topology::Single(_), Some(_)) => {
-                let fix = "the server is part of a Cluster: use `redis+cluster://`";
-                return Err((ErrorKind::InvalidClientConfig, fix).into());
+                return Err((ErrorKind::InvalidClientConfig, PART_OF_A_CLUSTER).into());
             }
             (Topology::Single(client), None) => client.get_connection_info().clone(),
             (Topology::Cluster { seeds }, moved) => {
@@ -149,7 +153,7 @@ impl Nodes {
         read: impl Fn(Value, &ConnectionAddr) -> RedisResult<T>,
     ) -> RedisResult<T> {
         let first = self.guide.load(Ordering::Relaxed);
-        let mut failure = no_guides();
+        let mut failure: Option<RedisError> = None;
         for index in (first..first + guides.len()).map(|index| index % guides.len()) {
             // Set beforehand, since the caller's deadline may end the wait for this one.
             self.guide.store(index + 1, Ordering::Relaxed);
@@ -168,11 +172,14 @@ impl Nodes {
                     *lock(&self.guide_node) = asked;
                     return Ok(answer);
                 }
-                Err(error) => failure = error,
+                // A guide's refusal says more than another's silence.
+                Err(error) => {
+                    failure = failure.filter(|first| !first.is_io_error()).or(Some(error))
+                }
             }
             asked.inspect(|node| node.retire());
         }
-        Err(failure)
+        Err(failure.unwrap_or_else(no_guides))
     }
 
     async fn ask_cluster(
@@ -218,7 +225,7 @@ impl Nodes {
                 port = primary.1,
                 "Sentinel names a new Redis primary"
             );
-            self.era.fetch_add(1, Ordering::Relaxed);
+            self.retire_all();
         }
         *known = vec![primary.clone()];
         Ok(primary)
@@ -243,7 +250,9 @@ async fn dial(server: ConnectionInfo) -> RedisResult<MultiplexedConnection> {
     // The deadlines are the engine's.
     let config =
         AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-    let client = Client::open(server.set_tcp_settings(tcp))?;
+    // `CLIENT SETINFO` is newer than Redis 6.2, and would need a permission of its own.
+    let settings = server.redis_settings().clone().set_skip_set_lib_name();
+    let client = Client::open(server.set_tcp_settings(tcp).set_redis_settings(settings))?;
     let connection = client.get_multiplexed_async_connection_with_config(&config).await;
     connection.map_err(|error| hide_password(error, password.as_deref()))
 }

@@ -40,7 +40,9 @@ pub(super) struct Link {
     options: RedisOptions,
     node: Mutex<Option<Arc<Node>>>,
     connecting: tokio::sync::Mutex<()>,
-    connected_before: AtomicBool,
+    /// The run id of the server that was last greeted.
+    greeted: Mutex<Option<String>>,
+    has_invalidated: AtomicBool,
 }
 
 impl Link {
@@ -52,7 +54,8 @@ impl Link {
             options,
             node: Mutex::default(),
             connecting: tokio::sync::Mutex::default(),
-            connected_before: AtomicBool::new(false),
+            greeted: Mutex::default(),
+            has_invalidated: AtomicBool::new(false),
         }
     }
 
@@ -60,6 +63,20 @@ impl Link {
         if let Some(node) = lock(&self.node).take() {
             node.retire();
         }
+    }
+
+    pub(super) async fn connect(&self) -> Result<(), Error> {
+        self.run(|_| async { Ok(()) }).await
+    }
+
+    /// Whether its connection is from before a failover.
+    pub(super) fn is_behind(&self) -> bool {
+        lock(&self.node).as_ref().is_some_and(|node| self.nodes.has_failed_over_since(node))
+    }
+
+    /// Called before each invalidation is sent.
+    pub(super) fn expect_invalidation(&self) {
+        self.has_invalidated.store(true, Ordering::SeqCst);
     }
 
     pub(super) async fn command<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Error> {
@@ -170,13 +187,19 @@ impl Link {
 
     async fn greet(&self, node: &Node) -> RedisResult<()> {
         let main = self.lane == Lane::Main;
-        let again = main && self.connected_before.load(Ordering::Relaxed);
         let keep = self.options.keep_after_restart;
-        let arguments = |command: &mut Cmd| _ = command.arg(u8::from(keep)).arg(u8::from(again));
+        let before = lock(&self.greeted).clone();
+        let doubts = before.as_ref().is_some_and(|before| match node.run_id.as_str() {
+            // Any reconnection may be a restart.
+            "" => main,
+            // Others may have filled this server while invalidations still went to the old one.
+            run_id => run_id != before && !keep && self.has_invalidated.load(Ordering::SeqCst),
+        });
+        let arguments = |command: &mut Cmd| _ = command.arg(u8::from(keep)).arg(u8::from(doubts));
         self.call_logged::<()>(node, &scripts::GREET, &self.names.stamps(&[Scope::ALL]), arguments)
             .await?;
-        self.connected_before.store(true, Ordering::Relaxed);
-        if main && !again && !keep && node.run_id.is_empty() && self.names.is_first() {
+        *lock(&self.greeted) = Some(node.run_id.clone());
+        if main && before.is_none() && !keep && node.run_id.is_empty() && self.names.is_first() {
             tracing::warn!(
                 "Redis won't tell its run id, so a restart can't be told from a lost connection, and each \
                  reconnection clears the cache; allow INFO, or use `keep_after_restart`"

@@ -3,7 +3,9 @@
 //! A partition's keys share a hash slot, so each step of the protocol is one atomic script on
 //! one node. The topologies differ only in how that node is found.
 
+mod dial;
 mod errors;
+mod failover;
 mod feed;
 mod link;
 mod names;
@@ -44,6 +46,7 @@ pub(crate) fn open(
     } else {
         vec![Names::new(prefix)]
     };
+    let is_sentinel = servers.is_sentinel();
     let nodes = Nodes::new(servers);
     let link = |names: &Names, lane| Link::new(Arc::clone(&nodes), names.clone(), lane, options);
     let partitions: Vec<Arc<RedisPartition>> = names
@@ -58,6 +61,9 @@ pub(crate) fn open(
             ))
         })
         .collect();
+    if is_sentinel {
+        tokio::spawn(failover::follow(Arc::clone(&nodes), Arc::downgrade(&partitions[0])));
+    }
     let feed = RedisFeed::new(Arc::clone(&partitions[0]), link(&names[0], Lane::Feed));
     let count = partitions.len();
     SharedStore {

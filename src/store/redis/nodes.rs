@@ -11,22 +11,17 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
-use redis::{
-    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, ErrorKind, RedisError,
-    RedisResult, Value,
-};
-use tokio::time::{sleep, timeout};
+use redis::{Client, ConnectionAddr, ConnectionInfo, ErrorKind, RedisError, RedisResult, Value};
+use tokio::time::timeout;
 
-use super::errors::{PART_OF_A_CLUSTER, hide_password, io_error};
+use super::dial::{dial, introduce};
+use super::errors::{PART_OF_A_CLUSTER, io_error};
 use super::link::Lane;
-use super::scripts;
 use super::servers::{RedisServers, Topology};
 use crate::util::lock;
 
 /// How long one sentinel or seed has to answer before the next is asked.
 const GUIDE_TIMEOUT: Duration = Duration::from_millis(500);
-/// How often the sentinels are asked whether the primary has changed.
-const SENTINEL_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_KNOWN_NODES: usize = 64;
 
 pub(super) type Address = (String, u16);
@@ -73,22 +68,26 @@ impl Nodes {
             )]
             let _ = rustls::crypto::ring::default_provider().install_default();
         }
-        let nodes = Arc::new(Self {
+        Arc::new(Self {
             topology: servers.0,
             open: Mutex::default(),
             guide: AtomicUsize::new(0),
             guide_node: Mutex::default(),
             known: Mutex::default(),
             era: AtomicUsize::new(0),
-        });
-        if matches!(nodes.topology, Topology::Sentinel { .. }) {
-            tokio::spawn(Self::follow_failovers(Arc::downgrade(&nodes)));
-        }
-        nodes
+        })
     }
 
     pub(super) fn is_current(&self, node: &Node) -> bool {
-        !node.retired.load(Ordering::Relaxed) && node.era == self.era.load(Ordering::Relaxed)
+        !node.retired.load(Ordering::Relaxed) && !self.has_failed_over_since(node)
+    }
+
+    pub(super) fn has_failed_over_since(&self, node: &Node) -> bool {
+        node.era != self.era()
+    }
+
+    fn era(&self) -> usize {
+        self.era.load(Ordering::Relaxed)
     }
 
     /// Makes every link find its node anew.
@@ -103,6 +102,7 @@ impl Nodes {
         moved: Option<Address>,
         lane: Lane,
     ) -> RedisResult<Arc<Node>> {
+        let mut era = self.era();
         let server = match (&self.topology, moved) {
             (Topology::Single(_), Some(_)) => {
                 return Err((ErrorKind::InvalidClientConfig, PART_OF_A_CLUSTER).into());
@@ -117,13 +117,21 @@ impl Nodes {
                 at(first, address)
             }
             (Topology::Sentinel { sentinels, service, primary }, _) => {
-                at(primary, self.ask_sentinels(sentinels, service).await?)
+                let address;
+                (address, era) = self.ask_sentinels(sentinels, service).await?;
+                at(primary, address)
             }
         };
-        self.connect(server, lane).await
+        self.connect(server, lane, era).await
     }
 
-    async fn connect(&self, server: ConnectionInfo, lane: Lane) -> RedisResult<Arc<Node>> {
+    /// `era` is the one in which the address was learned, so a failover since then retires it.
+    async fn connect(
+        &self,
+        server: ConnectionInfo,
+        lane: Lane,
+        era: usize,
+    ) -> RedisResult<Arc<Node>> {
         let shared = {
             let mut open = lock(&self.open);
             open.retain(|_, node| {
@@ -133,10 +141,10 @@ impl Nodes {
             Arc::clone(open.entry((server.addr().to_string(), lane)).or_default())
         };
         let mut shared = shared.lock().await;
-        if let Some(node) = shared.upgrade().filter(|node| self.is_current(node)) {
+        if let Some(node) = shared.upgrade().filter(|node| node.era == era && self.is_current(node))
+        {
             return Ok(node);
         }
-        let era = self.era.load(Ordering::Relaxed);
         let mut connection = dial(server).await?;
         let run_id =
             if lane == Lane::Guide { String::new() } else { introduce(&mut connection).await? };
@@ -159,7 +167,8 @@ impl Nodes {
             self.guide.store(index + 1, Ordering::Relaxed);
             let mut asked = None;
             let answer = timeout(GUIDE_TIMEOUT, async {
-                let node = asked.insert(self.connect(guides[index].clone(), Lane::Guide).await?);
+                let node = asked
+                    .insert(self.connect(guides[index].clone(), Lane::Guide, self.era()).await?);
                 read(
                     question.query_async(&mut node.connection.clone()).await?,
                     guides[index].addr(),
@@ -208,7 +217,12 @@ impl Nodes {
         .await
     }
 
-    async fn ask_sentinels(&self, sentinels: &[Client], service: &str) -> RedisResult<Address> {
+    /// The primary, and the era that it belongs to.
+    async fn ask_sentinels(
+        &self,
+        sentinels: &[Client],
+        service: &str,
+    ) -> RedisResult<(Address, usize)> {
         let mut question = redis::cmd("SENTINEL");
         question.arg("GET-MASTER-ADDR-BY-NAME").arg(service);
         let primary: Address = self
@@ -228,46 +242,14 @@ impl Nodes {
             self.retire_all();
         }
         *known = vec![primary.clone()];
-        Ok(primary)
+        Ok((primary, self.era()))
     }
 
-    /// A replaced primary goes on answering for some seconds, so no error would tell of it.
-    async fn follow_failovers(nodes: Weak<Self>) {
-        loop {
-            sleep(SENTINEL_INTERVAL).await;
-            let Some(nodes) = nodes.upgrade() else { return };
-            if let Topology::Sentinel { sentinels, service, .. } = &nodes.topology {
-                // Without sentinels the primary stays as it is.
-                let _ = nodes.ask_sentinels(sentinels, service).await;
-            }
+    /// Asks the sentinels whether the primary has changed. Without them it stays as it is.
+    pub(super) async fn check_primary(&self) {
+        if let Topology::Sentinel { sentinels, service, .. } = &self.topology {
+            let _ = self.ask_sentinels(sentinels, service).await;
         }
-    }
-}
-
-async fn dial(server: ConnectionInfo) -> RedisResult<MultiplexedConnection> {
-    let password = server.redis_settings().password().map(str::to_owned);
-    let tcp = server.tcp_settings().clone().set_nodelay(true);
-    // The deadlines are the engine's.
-    let config =
-        AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-    // `CLIENT SETINFO` is newer than Redis 6.2, and would need a permission of its own.
-    let settings = server.redis_settings().clone().set_skip_set_lib_name();
-    let client = Client::open(server.set_tcp_settings(tcp).set_redis_settings(settings))?;
-    let connection = client.get_multiplexed_async_connection_with_config(&config).await;
-    connection.map_err(|error| hide_password(error, password.as_deref()))
-}
-
-/// Loads the scripts and returns the server's run id. It may refuse either.
-async fn introduce(connection: &mut MultiplexedConnection) -> RedisResult<String> {
-    let mut pipeline = redis::pipe();
-    scripts::load_all(pipeline.ignore_errors().cmd("INFO").arg("server"));
-    let answers: Vec<RedisResult<String>> = pipeline.query_async(connection).await?;
-    match answers.into_iter().next() {
-        Some(Ok(info)) => {
-            Ok(info.lines().find_map(|line| line.strip_prefix("run_id:")).unwrap_or("").to_owned())
-        }
-        Some(Err(error)) if !matches!(error.code(), Some("NOPERM" | "ERR")) => Err(error),
-        _ => Ok(String::new()),
     }
 }
 

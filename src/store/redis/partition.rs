@@ -90,7 +90,7 @@ impl Partition for RedisPartition {
             let links = [&self.link].into_iter().chain(&self.confirmed);
             links.clone().for_each(Link::disconnect);
             for link in links {
-                link.run(|_| async { Ok(()) }).await?;
+                link.connect().await?;
             }
             Ok(())
         })
@@ -212,6 +212,7 @@ impl Partition for RedisPartition {
     fn invalidate<'a>(&'a self, scopes: &'a [Scope]) -> Reply<'a, Option<Roster>> {
         Box::pin(async move {
             let (stamps, record) = (self.link.names.stamps(scopes), Scope::join(scopes));
+            self.link.expect_invalidation();
             let head = match &self.confirmed {
                 Some(link) => self.invalidate_on_replicas(link, &stamps, &record).await?,
                 None => {

@@ -45,6 +45,10 @@ impl RedisServers {
         matches!(self.0, Topology::Cluster { .. })
     }
 
+    pub(super) fn is_sentinel(&self) -> bool {
+        matches!(self.0, Topology::Sentinel { .. })
+    }
+
     #[cfg(feature = "redis-tls")]
     pub(super) fn uses_tls(&self) -> bool {
         let tls = |client: &Client| {

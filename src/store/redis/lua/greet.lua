@@ -3,18 +3,12 @@
 --
 -- KEYS[3]  the stamp of the whole cache
 -- ARGV[3]  '1' to keep the entries all the same
--- ARGV[4]  '1' if this instance has been connected before
+-- ARGV[4]  '1' if this instance has its own reason to doubt the data
 
 -- A write, so that a replica refuses it.
 redis.call('PEXPIRE', head, math.max(DAY, redis.call('PTTL', head)))
 
-local changed
-if run == '' then
-  changed = ARGV[4] == '1'
-else
-  changed = redis.pcall('HMGET', head, 'run')[1] ~= run
-end
-if changed then
+if ARGV[4] == '1' or (run ~= '' and redis.pcall('HMGET', head, 'run')[1] ~= run) then
   if ARGV[3] ~= '1' then
     redis.call('DEL', KEYS[3])
   end

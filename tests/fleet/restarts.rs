@@ -1,0 +1,131 @@
+//! A server that comes back with older data, or is replaced by another.
+
+use std::time::Duration;
+
+use tower_output_cache::{Cache, CacheBuilder, ErrorKind};
+
+use crate::rig::*;
+use crate::support::*;
+
+/// What a new and an old instance serve for `/1`, which was invalidated after the snapshot that
+/// Redis restarts from, and for `/2`, which was not.
+async fn after_a_restart(settings: CacheBuilder, new_one_first: bool) -> Vec<String> {
+    let (mut redis, origin) = (Redis::start(), Origin::new());
+    let (cache, old) = instance(settings.clone(), &redis.url(), &origin).await;
+    get(&old, "/1").await;
+    get(&old, "/2").await;
+    redis.run::<()>(&["SAVE"]);
+    origin.write();
+    cache.invalidate_tag("item:1").await.unwrap();
+    redis.server.start();
+    wait_until("the snapshot is loaded", || reports(&redis, "persistence", "\nloading:0"));
+    assert_eq!(redis.run::<Vec<String>>(&["KEYS", "toc:e:*"]).len(), 2);
+
+    let app = if new_one_first { instance(settings, &redis.url(), &origin).await.1 } else { old };
+    let mut texts = Vec::new();
+    for uri in ["/1", "/2"] {
+        texts.push(until(&app, uri, SHARED).await.text().to_owned());
+    }
+    texts
+}
+
+#[tokio::test]
+async fn an_older_snapshot_brings_nothing_back() {
+    for new_one_first in [false, true] {
+        assert_eq!(after_a_restart(builder().near_capacity(0), new_one_first).await, ["v2", "v2"]);
+    }
+}
+
+#[tokio::test]
+async fn keep_after_restart_keeps_whatever_the_snapshot_has() {
+    let settings = builder().near_capacity(0).keep_after_restart(true);
+    for new_one_first in [false, true] {
+        assert_eq!(after_a_restart(settings.clone(), new_one_first).await, ["v1", "v1"]);
+    }
+}
+
+#[tokio::test]
+async fn a_lost_connection_or_flushed_scripts_cost_no_entry() {
+    let (redis, origin) = (Redis::start(), Origin::new());
+    let (cache, app) = instance(builder().near_capacity(0), &redis.url(), &origin).await;
+    get(&app, "/1").await;
+    cache.invalidate_tag("other").await.unwrap();
+    redis.run::<()>(&["CLIENT", "KILL", "TYPE", "normal"]);
+    assert_eq!(get(&app, "/1").await.outcome(), SHARED);
+    redis.run::<()>(&["SCRIPT", "FLUSH"]);
+    assert_eq!((get(&app, "/2").await.outcome(), cache.stats().store_errors), (STORED, 0));
+}
+
+#[tokio::test]
+async fn a_lagging_replica_brings_nothing_back() {
+    let (mut primary, origin) = (Redis::start(), Origin::new());
+    let replica = replica_of(&primary);
+    let (cache, app) = instance(builder(), &primary.url(), &origin).await;
+    get(&app, "/1").await;
+    cut_off(&primary, &replica);
+    origin.write();
+    cache.invalidate_tag("item:1").await.unwrap();
+    primary.server.kill();
+    replica.server.signal("CONT");
+    replica.run::<()>(&["REPLICAOF", "NO", "ONE"]);
+    assert_eq!(replica.run::<Vec<String>>(&["KEYS", "toc:s:*"]).len(), 3);
+    let (_late, app) = instance(builder(), &replica.url(), &origin).await;
+    assert_eq!(get(&app, "/1").await.text(), "v2");
+}
+
+/// One name leads to the new primary, and the old one stays up as a replica that lags.
+#[tokio::test]
+async fn a_demoted_primary_is_no_longer_read() {
+    let (old, new, origin) = (Redis::start(), Redis::start(), Origin::new());
+    let name = Proxy::to(old.server.port);
+    let (_cache, app) = instance(builder(), &name.url(), &origin).await;
+    until(&app, "/1", NEAR).await;
+
+    // Redis closes only the connections that are blocked, so the follower's is kept out of that.
+    name.hold("XREAD");
+    eventually("the follower is held", || async { name.is_holding() }).await;
+    name.point_at(new.server.port);
+    old.run::<()>(&["REPLICAOF", "127.0.0.1", &free_port().to_string()]);
+    name.release();
+    eventually("it follows the new primary", || async { members(&new) == 1 }).await;
+    origin.write();
+    builder().connect(new.url()).await.unwrap().invalidate_tag("item:1").await.unwrap();
+    assert_eq!(until(&app, "/1", NEAR).await.text(), "v2");
+}
+
+#[tokio::test]
+async fn a_demotion_during_a_blocked_read_is_followed_too() {
+    let (old, new, origin) = (Redis::start(), Redis::start(), Origin::new());
+    let name = Proxy::to(old.server.port);
+    let logs = Logs::capture(tracing::Level::WARN);
+    let (_cache, app) = instance(builder().near_lease(LONG_LEASE), &name.url(), &origin).await;
+    until(&app, "/1", NEAR).await;
+    eventually("it blocks", || async { reports(&old, "clients", "blocked_clients:1") }).await;
+    name.point_at(new.server.port);
+    old.run::<()>(&["REPLICAOF", "127.0.0.1", &free_port().to_string()]);
+    eventually("it follows the new primary", || async {
+        assert_eq!(logs.text(), "");
+        members(&new) == 1
+    })
+    .await;
+    origin.write();
+    assert_eq!(until(&app, "/1", NEAR).await.text(), "v2");
+}
+
+#[tokio::test]
+async fn an_invalidation_fails_until_the_replicas_confirm_it() {
+    let (primary, origin) = (Redis::start(), Origin::new());
+    let replica = replica_of(&primary);
+    let settings = Cache::builder().timeout(Duration::from_secs(2)).near_capacity(0);
+    let (cache, app) = instance(settings.wait_for_replicas(1), &primary.url(), &origin).await;
+    get(&app, "/1").await;
+    cache.invalidate_tag("item:1").await.unwrap();
+    assert_eq!(replica.run::<u64>(&["XLEN", "toc:log"]), 1);
+
+    cut_off(&primary, &replica);
+    let error = cache.invalidate_tag("item:1").await.unwrap_err();
+    assert!(error.kind() == ErrorKind::Refused && error.to_string().contains("0 of 1"), "{error}");
+    assert_eq!(get(&app, "/1").await.outcome(), UNCACHED);
+    replica.server.signal("CONT");
+    until(&app, "/1", SHARED).await;
+}

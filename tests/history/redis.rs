@@ -1,0 +1,135 @@
+//! Redis as the store under test, and what can go wrong with it.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use crate::checker::{Fault, LEASE, Store, TIMEOUT};
+use crate::random::Random;
+use crate::rig::{Cluster, Delay, Proxy, reports, wait_until};
+use crate::support::Redis;
+
+/// Servers that the instances reach through a link each.
+pub(crate) struct Servers {
+    topology: Topology,
+    links: Vec<Proxy>,
+}
+
+enum Topology {
+    Single([Redis; 1]),
+    Cluster(Cluster),
+}
+
+impl Store for Servers {
+    const FAULTS: &[Fault<Self>] = &[
+        ("evicted keys", |servers, random| servers.evict("*", 3, random)),
+        ("evicted stamps", |servers, random| servers.evict("*:s:*", 6, random)),
+        ("lost logs", |servers, random| servers.evict("*:log", 1, random)),
+        ("lost heads", |servers, random| servers.evict("*:head", 1, random)),
+        ("flushed data", |servers, random| servers.any(random).run(&["FLUSHALL"])),
+        ("flushed scripts", |servers, random| servers.any(random).run(&["SCRIPT", "FLUSH"])),
+        ("cut connections", Self::cut),
+        ("jitter", |servers, random| servers.delay(3, Duration::from_millis(20), random)),
+        ("stalls", |servers, random| servers.delay(100, TIMEOUT + 2 * LEASE, random)),
+        ("a frozen server", Self::freeze),
+        ("a full server", Self::fill_up),
+        ("a restart from an old snapshot", Self::restart),
+    ];
+
+    fn url(&self) -> String {
+        match &self.topology {
+            Topology::Single(_) => self.links[0].url(),
+            Topology::Cluster(cluster) => cluster.url(),
+        }
+    }
+}
+
+impl Servers {
+    pub(crate) fn single() -> Self {
+        let redis = Redis::start();
+        Self { links: vec![Proxy::to(redis.server.port)], topology: Topology::Single([redis]) }
+    }
+
+    pub(crate) fn cluster() -> Self {
+        let mut links = Vec::new();
+        let cluster = Cluster::with(3, |port| {
+            let link = Proxy::to(port);
+            let announced = format!(
+                "--cluster-announce-port {} --cluster-announce-bus-port {}",
+                link.port,
+                Cluster::bus_port(port)
+            );
+            links.push(link);
+            announced.split(' ').map(str::to_owned).collect()
+        });
+        Self { topology: Topology::Cluster(cluster), links }
+    }
+
+    fn nodes(&mut self) -> &mut [Redis] {
+        match &mut self.topology {
+            Topology::Single(nodes) => nodes,
+            Topology::Cluster(cluster) => &mut cluster.nodes,
+        }
+    }
+
+    fn any(&mut self, random: &mut Random) -> &mut Redis {
+        let index = random.below(self.links.len());
+        &mut self.nodes()[index]
+    }
+
+    /// Deletes one in so many of the matching keys, again and again.
+    fn evict(&mut self, pattern: &str, one_in: usize, random: &mut Random) {
+        for _ in 0..20 {
+            for node in self.nodes() {
+                let mut random = random.fork();
+                let mut keys: Vec<String> = node.run(&["KEYS", pattern]);
+                keys.retain(|_| random.below(one_in) == 0);
+                let mut connection = node.connection();
+                for key in keys {
+                    redis::cmd("DEL").arg(key).exec(&mut connection).unwrap();
+                }
+            }
+            sleep(random.millis(50));
+        }
+    }
+
+    fn cut(&mut self, random: &mut Random) {
+        for _ in 0..5 {
+            self.links[random.below(self.links.len())].cut();
+            sleep(random.millis(200));
+        }
+    }
+
+    fn delay(&mut self, one_in: u64, longest: Duration, random: &mut Random) {
+        for link in &self.links {
+            link.delay(Delay::Random { seed: random.next(), one_in, longest });
+        }
+        sleep(Duration::from_millis(1500));
+        self.links.iter().for_each(|link| link.delay(Delay::None));
+    }
+
+    fn freeze(&mut self, random: &mut Random) {
+        let node = self.any(random);
+        node.server.signal("STOP");
+        sleep(TIMEOUT + random.millis(200));
+        node.server.signal("CONT");
+    }
+
+    fn fill_up(&mut self, random: &mut Random) {
+        let node = self.any(random);
+        node.run::<()>(&["CONFIG", "SET", "maxmemory", "1"]);
+        sleep(random.millis(400));
+        node.run::<()>(&["CONFIG", "SET", "maxmemory", "0"]);
+    }
+
+    fn restart(&mut self, random: &mut Random) {
+        let node = self.any(random);
+        node.run::<()>(&["SAVE"]);
+        sleep(Duration::from_millis(200) + random.millis(200));
+        node.server.start();
+        // It refuses the other faults' commands until it has loaded, and rejoined its Cluster.
+        wait_until("it loads", || reports(node, "persistence", "\nloading:0"));
+        if let Topology::Cluster(cluster) = &self.topology {
+            cluster.wait_until_up();
+        }
+    }
+}

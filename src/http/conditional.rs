@@ -1,10 +1,13 @@
 //! Validators and conditional requests (RFC 9110 §8.8 and §13, RFC 9111 §4.3).
 
+use std::time::{Duration, SystemTime};
+
 use http::header::{self, DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED};
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::date;
 use super::fields::set;
+use crate::store::entry::Content;
 use crate::store::key::KeyHasher;
 
 /// A strong entity tag that depends on the body alone, so every instance makes the same one.
@@ -19,7 +22,12 @@ pub(crate) fn is_conditional(request: &HeaderMap) -> bool {
 }
 
 /// Whether the client already has this response. `If-None-Match` alone decides where it is sent.
-pub(crate) fn is_not_modified(request: &HeaderMap, response: &HeaderMap) -> bool {
+/// A response with no dates counts as modified when it was stored (RFC 9111 §4.3.2).
+pub(crate) fn is_not_modified(
+    request: &HeaderMap,
+    response: &HeaderMap,
+    stored_for: Option<Duration>,
+) -> bool {
     if request.contains_key(IF_NONE_MATCH) {
         let current = response.get(ETAG).map(|etag| opaque(etag.as_bytes()));
         let mut known = request
@@ -29,8 +37,12 @@ pub(crate) fn is_not_modified(request: &HeaderMap, response: &HeaderMap) -> bool
         return known.any(|tag| tag == b"*" || Some(opaque(tag)) == current);
     }
     date::of(request, IF_MODIFIED_SINCE).is_some_and(|since| {
-        let field = if response.contains_key(LAST_MODIFIED) { LAST_MODIFIED } else { DATE };
-        date::of(response, field).is_some_and(|modified| modified <= since)
+        let modified =
+            match [LAST_MODIFIED, DATE].into_iter().find(|name| response.contains_key(name)) {
+                Some(field) => date::of(response, field),
+                None => stored_for.and_then(|elapsed| SystemTime::now().checked_sub(elapsed)),
+            };
+        modified.is_some_and(|modified| modified <= since)
     })
 }
 
@@ -62,14 +74,28 @@ pub(crate) fn strip_representation(response: &mut HeaderMap) {
     }
 }
 
-/// Makes a request ask whether a stored response is still good. Returns `false` if it can't.
-pub(crate) fn add_validators(request: &mut HeaderMap, stored: &HeaderMap, made_etag: bool) -> bool {
-    let etag = stored.get(ETAG).filter(|_| !made_etag).map(|etag| (IF_NONE_MATCH, etag));
-    let modified = stored.get(LAST_MODIFIED).map(|modified| (IF_MODIFIED_SINCE, modified));
-    for (name, value) in etag.iter().chain(&modified) {
-        set(request, name.clone(), *value);
-    }
-    etag.is_some() || modified.is_some()
+/// Whether the handler could tell if a stored response is still good.
+pub(crate) fn has_validators(stored: &Content) -> bool {
+    validators(stored).next().is_some()
+}
+
+/// Makes a request ask that (RFC 9111 §4.3.1).
+pub(crate) fn add_validators(request: &mut HeaderMap, stored: &Content) {
+    validators(stored).for_each(|(name, value)| set(request, name, value));
+}
+
+fn validators(stored: &Content) -> impl Iterator<Item = (HeaderName, &HeaderValue)> {
+    let etag = stored.headers.get(ETAG).filter(|_| !stored.made_etag);
+    [(IF_NONE_MATCH, etag), (IF_MODIFIED_SINCE, stored.headers.get(LAST_MODIFIED))]
+        .into_iter()
+        .filter_map(|(name, value)| Some((name, value?)))
+}
+
+/// Whether a 304 is about the stored response, and not one with another tag (RFC 9111 §4.3.4).
+pub(crate) fn confirms(not_modified: &HeaderMap, stored: &HeaderMap) -> bool {
+    let [named, own] =
+        [not_modified, stored].map(|fields| fields.get(ETAG).map(|etag| opaque(etag.as_bytes())));
+    named.is_none() || named == own
 }
 
 /// A tag may hold commas, and a backslash in it escapes nothing.

@@ -7,6 +7,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 /// The last second of the year 9999, past which a date can't be written.
 const LATEST: Duration = Duration::from_secs(253_402_300_799);
 const LONGEST_SPELLING: usize = "Wednesday, 06-Nov-94 08:49:37 GMT".len();
+const DAYS: [&str; 7] =
+    ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"];
 
 /// The time in whole seconds, as dates have it.
 pub(crate) fn now() -> SystemTime {
@@ -36,5 +38,14 @@ pub(crate) fn parse(text: &[u8]) -> Option<SystemTime> {
         let continues = std::mem::replace(&mut in_word, byte.is_ascii_alphabetic());
         char::from(if continues { byte.to_ascii_lowercase() } else { byte.to_ascii_uppercase() })
     });
-    httpdate::parse_http_date(&capitalised.collect::<String>().replace("Gmt", "GMT")).ok()
+    let text = capitalised.collect::<String>().replace("Gmt", "GMT");
+    httpdate::parse_http_date(&text).ok().or_else(|| parse_on_any_day(&text))
+}
+
+/// The name of the day adds nothing to a date, so a wrong one doesn't spoil it.
+fn parse_on_any_day(text: &str) -> Option<SystemTime> {
+    [DAYS, DAYS.map(|day| &day[..3])].into_iter().find_map(|days| {
+        let rest = days.iter().find_map(|day| text.strip_prefix(day))?;
+        days.iter().find_map(|day| httpdate::parse_http_date(&format!("{day}{rest}")).ok())
+    })
 }

@@ -43,6 +43,12 @@ impl Directives {
                 let (name, value) = split_once(directive, b'=');
                 directives.set(name.trim_ascii(), value.map(|value| unquote(value.trim_ascii())));
             }
+            // A word against sharing counts even where the comma before or after it is missing.
+            let mut pieces = member.split(|&byte| byte == b'"');
+            for unquoted in pieces.next().into_iter().chain(pieces.next_back()) {
+                let words = unquoted.split(|&byte| byte == b';' || byte.is_ascii_whitespace());
+                words.for_each(|word| directives.restrict(word));
+            }
         }
         directives
     }
@@ -65,8 +71,10 @@ impl Directives {
                 return None;
             }
             let directives = directives.get_or_insert_default();
-            if directives.duration(name).is_some() {
+            if let Some(earlier) = directives.duration(name) {
                 number(value?)?;
+                // In a dictionary, the last of a repeated key counts.
+                *earlier = None;
             }
             if value != Some(b"?0") {
                 directives.set(name, value);
@@ -75,11 +83,16 @@ impl Directives {
         directives
     }
 
-    fn set(&mut self, name: &[u8], value: Option<&[u8]>) {
+    fn restrict(&mut self, name: &[u8]) {
         let is = |known: &str| name.eq_ignore_ascii_case(known.as_bytes());
         self.no_store |= is("no-store");
         self.no_cache |= is("no-cache");
         self.private |= is("private");
+    }
+
+    fn set(&mut self, name: &[u8], value: Option<&[u8]>) {
+        let is = |known: &str| name.eq_ignore_ascii_case(known.as_bytes());
+        self.restrict(name);
         self.public |= is("public");
         self.must_revalidate |= is("must-revalidate");
         self.proxy_revalidate |= is("proxy-revalidate");

@@ -108,6 +108,11 @@ pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
     members(headers, CONTENT_LENGTH).next().and_then(number)
 }
 
+pub(crate) fn announces_body(request: &HeaderMap) -> bool {
+    request.contains_key(header::TRANSFER_ENCODING)
+        || content_length(request).is_some_and(|length| length > 0)
+}
+
 /// The content type without its parameters, in whatever case it was sent.
 pub(crate) fn media_type(headers: &HeaderMap) -> &[u8] {
     headers.get(CONTENT_TYPE).map_or(&[], |value| split_once(value.as_bytes(), b';').0.trim_ascii())

@@ -21,7 +21,7 @@ pub(crate) fn locations(response: &HeaderMap, host: &str, base: &str) -> Vec<Str
 fn resolve(reference: &str, host: &str, base: &str) -> Option<String> {
     let reference = without_query(reference);
     let path = match split_authority(reference) {
-        Some((authority, path)) => authority.eq_ignore_ascii_case(host).then(|| path.to_owned())?,
+        Some((authority, path)) => same_host(authority, host).then(|| path.to_owned())?,
         None if reference.is_empty() => base.to_owned(),
         None if reference.starts_with('/') => reference.to_owned(),
         None => format!("{}/{reference}", base.rsplit_once('/')?.0),
@@ -48,6 +48,13 @@ pub(crate) fn path_of(target: &str) -> Option<&str> {
     } else {
         split_authority(target).map(|(_, path)| path)
     }
+}
+
+/// The request's scheme isn't known here, so either default port is as good as none.
+fn same_host(one: &str, other: &str) -> bool {
+    let [one, other] = [one, other]
+        .map(|host| host.strip_suffix(":80").or(host.strip_suffix(":443")).unwrap_or(host));
+    one.eq_ignore_ascii_case(other)
 }
 
 fn without_query(reference: &str) -> &str {

@@ -46,12 +46,23 @@ pub(crate) fn variant(key: &Key, names: &[String], request: &HeaderMap) -> Key {
 fn normalised(request: &HeaderMap, name: &str) -> Option<Vec<u8>> {
     let mut items: Vec<Vec<u8>> = match name {
         ACCEPT_ENCODING | "accept-language" => members(request, name).map(preference).collect(),
+        "accept" | "accept-charset" | "prefer" => {
+            members(request, name).map(<[u8]>::to_vec).collect()
+        }
+        // Of any other field it isn't known where a space may be dropped.
         _ => {
             request.get_all(name).iter().map(|line| line.as_bytes().trim_ascii().to_vec()).collect()
         }
     };
     // Languages keep their order: most handlers take the first of equal weight.
     if name == ACCEPT_ENCODING {
+        // RFC 9110 §8.4.1.3 and §12.5.3
+        for alias in items.iter_mut().filter(|item| split_once(item, b';').0 == b"x-gzip") {
+            alias.drain(.."x-".len());
+        }
+        if items.is_empty() {
+            items.push(b"identity".to_vec());
+        }
         items.sort_by(|a, b| split_once(a, b';').0.cmp(split_once(b, b';').0));
         items.dedup();
     }

@@ -1,5 +1,7 @@
 //! Making the response that a request asks for out of a whole one: 200, 206, 304 or 416.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use http::header::{AGE, CONTENT_LENGTH, CONTENT_RANGE, TRANSFER_ENCODING};
 use http::response::Parts;
@@ -19,21 +21,23 @@ pub(super) fn from_entry<R>(
 ) -> Response<CacheBody<R>> {
     let (mut head, ()) = Response::new(()).into_parts();
     (head.status, head.headers) = (entry.content.status, entry.content.headers.clone());
-    fields::set(
-        &mut head.headers,
-        AGE,
-        (entry.lifetime.initial_age + entry.elapsed(now)).as_secs(),
-    );
-    from_whole(head, entry.content.body.clone(), method, request)
+    let elapsed = entry.elapsed(now);
+    fields::set(&mut head.headers, AGE, (entry.lifetime.initial_age + elapsed).as_secs());
+    from_whole(head, entry.content.body.clone(), method, request, Some(elapsed))
 }
 
+/// `stored_for` is the time since it was stored, if it comes from an entry.
 pub(super) fn from_whole<R>(
     mut head: Parts,
     mut body: Bytes,
     method: &Method,
     request: &HeaderMap,
+    stored_for: Option<Duration>,
 ) -> Response<CacheBody<R>> {
-    if make_not_modified(&mut head, method, request) || method == Method::HEAD {
+    if is_known(&head, method, request, stored_for) {
+        return not_modified(head);
+    }
+    if method == Method::HEAD {
         body.clear();
     } else if method == Method::GET && head.status == StatusCode::OK {
         cut_range(&mut head, &mut body, request);
@@ -47,13 +51,12 @@ pub(super) fn unless_not_modified<R>(
     method: &Method,
     request: &HeaderMap,
 ) -> Response<CacheBody<R>> {
-    let (mut head, body) = response.into_parts();
-    let body = if make_not_modified(&mut head, method, request) {
-        CacheBody::whole(Bytes::new())
+    let (head, body) = response.into_parts();
+    if is_known(&head, method, request, None) {
+        not_modified(head)
     } else {
-        body
-    };
-    Response::from_parts(head, body)
+        Response::from_parts(head, body)
+    }
 }
 
 pub(super) fn empty<R>(status: StatusCode) -> Response<CacheBody<R>> {
@@ -62,15 +65,22 @@ pub(super) fn empty<R>(status: StatusCode) -> Response<CacheBody<R>> {
     response
 }
 
-fn make_not_modified(head: &mut Parts, method: &Method, request: &HeaderMap) -> bool {
-    let not_modified = method != Method::POST
+/// Whether the client has this response already.
+pub(super) fn is_known(
+    head: &Parts,
+    method: &Method,
+    request: &HeaderMap,
+    stored_for: Option<Duration>,
+) -> bool {
+    method != Method::POST
         && head.status.is_success()
-        && conditional::is_not_modified(request, &head.headers);
-    if not_modified {
-        head.status = StatusCode::NOT_MODIFIED;
-        conditional::strip_representation(&mut head.headers);
-    }
-    not_modified
+        && conditional::is_not_modified(request, &head.headers, stored_for)
+}
+
+fn not_modified<R>(mut head: Parts) -> Response<CacheBody<R>> {
+    head.status = StatusCode::NOT_MODIFIED;
+    conditional::strip_representation(&mut head.headers);
+    Response::from_parts(head, CacheBody::default())
 }
 
 fn cut_range(head: &mut Parts, body: &mut Bytes, request: &HeaderMap) {

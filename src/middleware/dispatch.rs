@@ -8,8 +8,9 @@ use http::{Method, Request};
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::exchange::{Exchange, Subject};
+use super::exchange::Exchange;
 use super::report::{Report, present};
+use super::subject::Subject;
 use super::{
     CacheBody, CacheFuture, Inner, InnerBody, NO_CACHE_LAYER, answer, nesting, router, write,
 };

@@ -1,23 +1,22 @@
 //! A request that needs the store or the handler: look up, coalesce, fill, respond.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::header::RANGE;
 use http::request::Parts;
-use http::{HeaderMap, Method, Request, Response, StatusCode};
-use tokio::time::{Instant, timeout};
+use http::{Method, Request, Response, StatusCode};
+use tokio::time::Instant;
 
+use super::background::SoftTimeout;
+use super::call::Call;
+use super::subject::Subject;
 use super::{CacheBody, Inner, InnerBody, answer, nesting, request_body};
-use crate::engine::{Found, Turn, Visit};
-use crate::http::{conditional, vary};
-use crate::outcome::{Outcome, Probe, Staleness};
-use crate::policy::request::{Dependencies, has_credentials};
+use crate::Reason;
+use crate::engine::{Fill, Found, Turn, Visit};
+use crate::http::conditional;
+use crate::outcome::{Outcome, Staleness};
 use crate::policy::reuse::{Failure, Reuse};
-use crate::policy::rules::{Audience, Rules};
 use crate::store::entry::Entry;
-use crate::store::key::Key;
-use crate::{Cache, Reason};
 
 pub(super) type Answer<R> = (Response<CacheBody<R>>, Outcome);
 
@@ -29,15 +28,15 @@ pub(super) struct Exchange<S, B> {
     pub(super) subject: Subject,
 }
 
-/// What is being cached, and under which rules.
-#[derive(Clone)]
-pub(super) struct Subject {
-    pub(super) cache: Cache,
-    pub(super) rules: Arc<Rules>,
-    pub(super) depth: u8,
-    pub(super) key: Key,
-    pub(super) dependencies: Dependencies,
-    pub(super) probe: Option<Probe>,
+/// How a request is answered, once it has nobody more to wait for.
+pub(super) enum Step {
+    Serve(Arc<Entry>, Outcome),
+    ServeAndRefresh(Arc<Entry>, Outcome),
+    /// The client takes only a stored response, and there is none.
+    Refuse,
+    /// The handler gets the request as it came. With the entry that is too old for it, if any.
+    Forward(Outcome, Option<Arc<Entry>>),
+    Fill(Box<Fill>, Option<Arc<Entry>>),
 }
 
 impl<S, B: Send + 'static> Exchange<S, B> {
@@ -48,229 +47,151 @@ impl<S, B: Send + 'static> Exchange<S, B> {
         if self.parts.method == Method::POST
             && let Err(reason) = self.add_body_to_key().await
         {
-            return self.forward(Outcome::Bypass(reason)).await;
+            return self.forward(Outcome::Bypass(reason), None).await;
         }
         let mut visit = self.subject.visit();
         let found = self.subject.look_up(&mut visit, &self.parts.headers).await;
-        let now = Instant::now();
-        match self.subject.rules.soft_timeout {
-            Some(limit)
-                if found.as_ref().is_some_and(|found| {
-                    self.subject.awaits_handler(&found.entry, &self.parts.headers, now)
-                }) =>
-            {
-                self.serve_within(limit, visit, found).await
-            }
-            _ => self.serve(visit, found).await,
+        if let Some(soft_timeout) = SoftTimeout::of(&self.subject, &self.parts, found.as_ref()) {
+            return Box::pin(soft_timeout.serve(self, visit, found)).await;
         }
+        let step = choose::<B>(&self.subject, &self.parts, &mut visit, found).await;
+        self.take(step, visit).await
     }
 
-    /// Answers from what was found, or else fills, or waits for whoever does and looks again.
-    async fn serve<R: InnerBody>(
+    pub(super) async fn take<R: InnerBody>(
         self,
-        mut visit: Visit,
-        mut found: Option<Found>,
-    ) -> Result<Answer<R>, S::Error>
-    where
-        S: Inner<B, R>,
-    {
-        loop {
-            let (Parts { method, headers, .. }, subject) = (&self.parts, &self.subject);
-            let now = Instant::now();
-            let reuse = found
-                .as_ref()
-                .map_or(Reuse::Expired, |found| subject.reuse(&found.entry, headers, now));
-            if let Some(Found { entry, tier }) =
-                found.take_if(|_| !matches!(reuse, Reuse::Expired | Reuse::Declined))
-            {
-                let response = answer::from_entry(&entry, method, headers, now);
-                let outcome = match reuse {
-                    Reuse::WhileRevalidating => Outcome::Stale(Staleness::Revalidating),
-                    Reuse::Tolerated => Outcome::Stale(Staleness::Tolerated),
-                    _ => Outcome::Hit(tier, entry.content.cost),
-                };
-                if matches!(reuse, Reuse::Expiring | Reuse::WhileRevalidating) {
-                    self.refresh(visit, entry);
-                }
-                return Ok((response, outcome));
-            }
-
-            let stale = found.map(|found| found.entry);
-            if subject.rules.client_directives(headers).only_if_cached {
-                return Ok((
-                    answer::empty(StatusCode::GATEWAY_TIMEOUT),
-                    Outcome::Bypass(Reason::ClientDirective),
-                ));
-            }
-            if let Some(outcome) = self.without_fill(&visit, stale.is_some()) {
-                return self.forward(outcome).await;
-            }
-            let turn = if reuse == Reuse::Declined || subject.may_be_personal(headers) {
-                Turn::Fill(visit.fill_alone().await)
-            } else {
-                visit.take_turn(&subject.variant_of(headers)).await
-            };
-            let fill = match turn {
-                Turn::Fill(fill) => fill,
-                Turn::Shared(entry) => {
-                    return Ok((
-                        answer::from_entry(&entry, method, headers, Instant::now()),
-                        Outcome::Coalesced(entry.content.cost),
-                    ));
-                }
-                Turn::Failed => match subject.fall_back(Failure::Service, method, headers).await {
-                    Some(answer) => return Ok(answer),
-                    None => visit.fill_alone().await,
-                },
-                Turn::Again => {
-                    found = subject.look_up(&mut visit, headers).await;
-                    continue;
-                }
-            };
-            return self.fill(fill, stale, visit.passed_for()).await;
-        }
-    }
-
-    /// [`Self::serve`], until a stale entry is the better answer. The fill then goes on alone.
-    async fn serve_within<R: InnerBody>(
-        self,
-        limit: Duration,
+        step: Step,
         visit: Visit,
-        found: Option<Found>,
     ) -> Result<Answer<R>, S::Error>
     where
         S: Inner<B, R>,
     {
-        let (subject, method, headers) =
-            (self.subject.clone(), self.parts.method.clone(), self.parts.headers.clone());
-        let mut serving = Box::pin(self.serve(visit, found));
-        if let Ok(answer) = timeout(limit, &mut serving).await {
-            return answer;
-        }
-        let Some(answer) = subject.fall_back(Failure::Answer, &method, &headers).await else {
-            return serving.await;
-        };
-        if let Some(permit) = subject.cache.engine().background_permit() {
-            permit.run(subject.rules.coalescing, unheard(async move { serving.await.ok() }));
-        }
-        Ok(answer)
-    }
-
-    /// Uses the request, which has its answer, to renew `entry` in the background.
-    fn refresh<R: InnerBody>(mut self, mut visit: Visit, entry: Arc<Entry>)
-    where
-        S: Inner<B, R>,
-    {
-        if self.parts.method == Method::HEAD || self.subject.may_be_personal(&self.parts.headers) {
-            return;
-        }
-        let Some(permit) = self.subject.cache.engine().background_permit() else { return };
-        let Some(claim) = visit.claim_refresh() else { return };
-        super::fill::CLIENT_CONDITIONS.iter().for_each(|name| _ = self.parts.headers.remove(name));
-        permit.run(
-            self.subject.rules.coalescing,
-            unheard(async move {
-                visit.renew_budget();
-                let fill =
-                    visit.refresh(claim, &self.subject.variant_of(&self.parts.headers)).await?;
-                self.fill(fill, Some(entry), None).await.ok()
-            }),
-        );
-    }
-
-    /// A request whose answer is of no use to the cache goes to the handler as it came.
-    fn without_fill(&self, visit: &Visit, has_stale: bool) -> Option<Outcome> {
         let Parts { method, headers, .. } = &self.parts;
-        let ranged = headers.contains_key(RANGE);
-        match *method {
-            // Nor is it turned into a GET: the handler here may be one for HEAD alone.
-            Method::HEAD => Some(Outcome::Miss(Err(Reason::Head))),
-            Method::GET if ranged && request_body::empty::<B>().is_none() => {
-                Some(Outcome::Miss(Err(Reason::Range)))
+        match step {
+            Step::Serve(entry, outcome) => {
+                Ok((answer::from_entry(&entry, method, headers, Instant::now()), outcome))
             }
-            Method::GET if !has_stale && (ranged || conditional::is_conditional(headers)) => {
-                visit.passed_for().map(Outcome::Bypass)
+            Step::ServeAndRefresh(entry, outcome) => {
+                let response = answer::from_entry(&entry, method, headers, Instant::now());
+                self.refresh(visit, entry);
+                Ok((response, outcome))
             }
-            _ => None,
+            Step::Refuse => Ok((
+                answer::empty(StatusCode::GATEWAY_TIMEOUT),
+                Outcome::Bypass(Reason::ClientDirective),
+            )),
+            Step::Forward(outcome, stale) => self.forward(outcome, stale).await,
+            Step::Fill(fill, stale) => self.fill(fill, stale, visit.passed_for()).await,
         }
     }
 
     async fn add_body_to_key(&mut self) -> Result<(), Reason> {
         let Subject { rules, key, .. } = &mut self.subject;
-        let read = request_body::read_whole(&mut self.body, rules.max_request_body_size).await.ok_or_else(|| {
-            rules.complain("`key_body()` can't put this type of request body back together; wrap it in `RequestBody::new`")
-        })?;
+        let Some(read) =
+            request_body::read_whole(&mut self.body, rules.max_request_body_size).await
+        else {
+            return Err(rules.complain(
+                "`key_body()` can't put this type of request body back together; wrap it in `RequestBody::new`",
+            ));
+        };
         *key = rules.key_with_body(key, &self.parts.headers, &read.ok_or(Reason::RequestBody)?);
         Ok(())
     }
 
-    async fn forward<R: InnerBody>(mut self, outcome: Outcome) -> Result<Answer<R>, S::Error>
+    /// Calls the handler for a response that won't be stored.
+    pub(super) async fn forward<R: InnerBody>(
+        mut self,
+        outcome: Outcome,
+        stale: Option<Arc<Entry>>,
+    ) -> Result<Answer<R>, S::Error>
     where
         S: Inner<B, R>,
     {
         nesting::pass(&mut self.parts, self.subject.depth);
-        let response = self.service.call(Request::from_parts(self.parts, self.body)).await?;
+        let call = Call::new(self.subject, &self.parts, stale, None);
+        let result = self.service.call(Request::from_parts(self.parts, self.body)).await;
+        if let Some(failure) = Failure::of(&result)
+            && let Some(answer) = call.fall_back(failure).await
+        {
+            return Ok(answer);
+        }
+        let response = match outcome.reason() {
+            Some(Reason::Head | Reason::Range | Reason::TooLarge) => call.pass_on(result?),
+            _ => result?,
+        };
         Ok((response.map(CacheBody::inner), outcome))
     }
 }
 
-impl Subject {
-    fn visit(&self) -> Visit {
-        Visit::new(
-            Arc::clone(self.cache.engine()),
-            self.key,
-            self.dependencies.scopes.clone(),
-            self.rules.coalescing,
-        )
-    }
-
-    fn variant_of<'a>(&'a self, request: &'a HeaderMap) -> impl Fn(&[String]) -> Key + Sync + 'a {
-        |names| vary::variant(&self.key, names, request)
-    }
-
-    async fn look_up(&self, visit: &mut Visit, request: &HeaderMap) -> Option<Found> {
-        visit.look_up(&self.variant_of(request)).await
-    }
-
-    /// Under `from_headers()`, only the response to a request with credentials can tell whether
-    /// it is shareable. So nobody waits for such a request, and it waits for nobody.
-    pub(super) fn may_be_personal(&self, request: &HeaderMap) -> bool {
-        matches!(self.rules.audience, Audience::Anonymous)
-            && has_credentials(request, self.cache.credentials())
-    }
-
-    fn reuse(&self, entry: &Entry, request: &HeaderMap, now: Instant) -> Reuse {
-        match &self.probe {
-            // Warming waits for the fill, so that it can report on it.
-            Some(probe) if !entry.is_fresh(now + probe.fresh_for) => Reuse::Expired,
-            _ => self.rules.reuse(entry, request, now),
+/// Settles on what was found, or else on a fill, or waits for whoever fills and looks again.
+pub(super) async fn choose<B: 'static>(
+    subject: &Subject,
+    request: &Parts,
+    visit: &mut Visit,
+    mut found: Option<Found>,
+) -> Step {
+    let headers = &request.headers;
+    loop {
+        let (stale, declined) = match found {
+            None => (None, false),
+            Some(Found { entry, tier }) => {
+                let hit = Outcome::Hit(tier, entry.content.cost);
+                match subject.reuse(&entry, headers, Instant::now()) {
+                    Reuse::Fresh => return Step::Serve(entry, hit),
+                    Reuse::Expiring => return Step::ServeAndRefresh(entry, hit),
+                    Reuse::WhileRevalidating => {
+                        return Step::ServeAndRefresh(
+                            entry,
+                            Outcome::Stale(Staleness::Revalidating),
+                        );
+                    }
+                    Reuse::Tolerated => {
+                        return Step::Serve(entry, Outcome::Stale(Staleness::Tolerated));
+                    }
+                    reuse @ (Reuse::Expired | Reuse::Declined) => {
+                        (Some(entry), reuse == Reuse::Declined)
+                    }
+                }
+            }
+        };
+        if subject.rules.client_directives(headers).only_if_cached {
+            return Step::Refuse;
         }
-    }
-
-    /// Whether `entry` could answer only in place of a handler that fails.
-    fn awaits_handler(&self, entry: &Entry, request: &HeaderMap, now: Instant) -> bool {
-        self.reuse(entry, request, now) == Reuse::Expired
-            && self.rules.covers(Failure::Answer, entry, now)
-    }
-
-    /// A stale answer in place of a failure. The entry is looked up anew, since it may have been
-    /// invalidated while the handler ran.
-    pub(super) async fn fall_back<R>(
-        &self,
-        failure: Failure,
-        method: &Method,
-        request: &HeaderMap,
-    ) -> Option<Answer<R>> {
-        let Found { entry, .. } = self.look_up(&mut self.visit(), request).await?;
-        let now = Instant::now();
-        let answer =
-            || (answer::from_entry(&entry, method, request, now), Outcome::Stale(Staleness::Error));
-        self.rules.covers(failure, &entry, now).then(answer)
+        if let Some(outcome) = without_fill::<B>(request, visit, stale.is_some()) {
+            return Step::Forward(outcome, stale);
+        }
+        if declined || subject.may_be_personal(headers) {
+            return Step::Fill(visit.fill_alone().await, stale);
+        }
+        match visit.take_turn(&subject.variant_of(headers)).await {
+            Turn::Fill(fill) => return Step::Fill(fill, stale),
+            Turn::Shared(entry) => {
+                let outcome = Outcome::Coalesced(entry.content.cost);
+                return Step::Serve(entry, outcome);
+            }
+            Turn::Failed => {
+                return match subject.cover_for(Failure::Service, headers).await {
+                    Some(entry) => Step::Serve(entry, Outcome::Stale(Staleness::Error)),
+                    None => Step::Fill(visit.fill_alone().await, stale),
+                };
+            }
+            Turn::Again => found = subject.look_up(visit, headers).await,
+        }
     }
 }
 
-/// Runs a fill whose response nobody gets, until that is stored or given up.
-async fn unheard<R>(fill: impl Future<Output = Option<Answer<R>>>) {
-    let Some((response, _)) = fill.await else { return };
-    response.into_body().recorded().await;
+/// The outcome of a request whose answer is of no use to the cache.
+fn without_fill<B: 'static>(request: &Parts, visit: &Visit, has_stale: bool) -> Option<Outcome> {
+    let ranged = request.headers.contains_key(RANGE);
+    match request.method {
+        // Nor is it turned into a GET: the handler here may be one for HEAD alone.
+        Method::HEAD => Some(Outcome::Miss(Err(Reason::Head))),
+        Method::GET if ranged && request_body::empty::<B>().is_none() => {
+            Some(Outcome::Miss(Err(Reason::Range)))
+        }
+        Method::GET if !has_stale && (ranged || conditional::is_conditional(&request.headers)) => {
+            visit.passed_for().map(Outcome::Bypass)
+        }
+        _ => None,
+    }
 }

@@ -1,7 +1,9 @@
 //! The layers. A request's way through them starts in [`dispatch`].
 
 mod answer;
+mod background;
 mod body;
+mod call;
 mod dispatch;
 mod exchange;
 #[cfg(feature = "axum")]
@@ -15,6 +17,9 @@ mod recorder;
 mod report;
 mod request_body;
 mod router;
+mod session;
+mod storing;
+mod subject;
 mod write;
 
 pub use self::body::CacheBody;

@@ -4,6 +4,7 @@
 //! it forwards, and the inner one claims the request and marks its response. Keys include the
 //! depth, so the two never share an entry or a lock.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use http::request::Parts;
@@ -60,12 +61,26 @@ pub(super) fn pass_for_fill(request: &mut Parts, depth: u8, withhold: &[HeaderNa
 }
 
 impl Claim {
-    pub(super) fn is_claimed(&self) -> bool {
-        *self.claimed.borrow()
-    }
-
-    pub(super) async fn claimed(&self) {
-        let _ = self.claimed.subscribe().wait_for(|claimed| *claimed).await;
+    /// Runs the inner call, and `step_aside` as soon as an inner policy shows itself.
+    pub(super) async fn watch<R, E>(
+        &self,
+        call: impl Future<Output = Result<Response<R>, E>>,
+        step_aside: impl FnOnce(),
+    ) -> Result<Response<R>, E> {
+        let mut call = pin!(call);
+        let mut claimed = self.claimed.subscribe();
+        let early = tokio::select! {
+            biased;
+            result = &mut call => Some(result),
+            () = async { drop(claimed.wait_for(|claimed| *claimed).await) } => None,
+        };
+        if *claimed.borrow() || early.iter().flatten().any(is_decided) {
+            step_aside();
+        }
+        if let Some(result) = early {
+            return result;
+        }
+        call.await
     }
 }
 

@@ -83,7 +83,13 @@ impl Body for RequestBody {
     type Error = BoxError;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        self.0.poll_frame(cx)
+        let polled = self.0.poll_frame(cx);
+        // axum wraps the error again, and finds a length limit's only so far down.
+        #[cfg(feature = "axum")]
+        let polled = polled.map_err(|error| {
+            error.downcast::<axum::Error>().map_or_else(|other| other, |own| own.into_inner())
+        });
+        polled
     }
 
     fn is_end_stream(&self) -> bool {
@@ -113,12 +119,6 @@ pub(super) async fn read_whole(body: &mut (dyn Any + Send), limit: usize) -> Opt
     if let Some(body) = body.downcast_mut::<axum::body::Body>() {
         let mut wrapped = RequestBody::new(std::mem::take(body));
         let whole = wrapped.read_whole(limit).await;
-        // Unwrapped, so that axum still recognises an error such as a length limit's.
-        for error in wrapped.0.frames.iter_mut().filter_map(|frame| frame.as_mut().err()) {
-            *error = std::mem::replace(error, "".into())
-                .downcast()
-                .map_or_else(|other| other, |own: Box<axum::Error>| own.into_inner());
-        }
         *body = axum::body::Body::new(wrapped);
         return Some(whole);
     }

@@ -7,8 +7,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 use super::rules::{Audience, BodyKey, Mode, Rules};
 use super::template::Parameters;
 use crate::Reason;
-use crate::http::cookie;
 use crate::http::directives::Directives;
+use crate::http::{cookie, fields};
 use crate::store::key::{Key, KeyHasher};
 use crate::store::scope::{MAX_NAMESPACE_LEVELS, MAX_SCOPES, Scope};
 
@@ -88,6 +88,8 @@ impl Rules {
             return Err(self.complain(mistake));
         }
         refuse_if(headers.contains_key(header::UPGRADE), Reason::Upgrade)?;
+        // A handler may read the body of a GET, which is no part of the key.
+        refuse_if(method != Method::POST && fields::announces_body(headers), Reason::RequestBody)?;
         let preconditions = [header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
         refuse_if(
             preconditions.iter().any(|name| headers.contains_key(name)),
@@ -122,9 +124,7 @@ impl Rules {
         let canonical: Option<Vec<u8>> = match self.key_body {
             #[cfg(feature = "json")]
             Some(BodyKey::Json)
-                if crate::http::fields::media_type(headers)
-                    .to_ascii_lowercase()
-                    .ends_with(b"json") =>
+                if fields::media_type(headers).to_ascii_lowercase().ends_with(b"json") =>
             {
                 crate::http::json::canonical(body)
             }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::HeaderMap;
+use http::{HeaderMap, Response};
 use tokio::time::Instant;
 
 use super::rules::{Mode, Rules};
@@ -30,6 +30,15 @@ pub(crate) enum Failure {
     Answer,
     /// The service returned an error: for a proxy, the upstream can't be reached.
     Service,
+}
+
+impl Failure {
+    pub(crate) fn of<B, E>(result: &Result<Response<B>, E>) -> Option<Self> {
+        match result {
+            Ok(response) => response.status().is_server_error().then_some(Self::Answer),
+            Err(_) => Some(Self::Service),
+        }
+    }
 }
 
 impl Rules {

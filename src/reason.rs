@@ -49,7 +49,7 @@ reasons! {
     Precondition = "precondition",
     /// The request says `no-store` or `only-if-cached`, and the policy lets clients say so.
     ClientDirective = "client-directive",
-    /// The request body is over the limit, too slow, or broken, so it can't be part of a key.
+    /// The request's body can't be part of a key: it is a GET's, too large, too slow or broken.
     RequestBody = "request-body",
     /// The policy can't work as written. The log says how to fix it.
     Misconfigured = "misconfigured",
@@ -61,7 +61,7 @@ reasons! {
     Range = "range",
     /// The policy doesn't store this status.
     Status = "status",
-    /// The response sets a cookie.
+    /// The response sets a cookie, or its handler changed the session.
     SetCookie = "set-cookie",
     /// The response says `no-store`, or the handler returned `NoStore`.
     NoStore = "no-store",

@@ -51,6 +51,8 @@ async fn another_process_takes_over_from_a_killed_holder() {
     origin.called(1).await;
     let requests: Vec<_> = (0..10).map(|_| tokio::spawn(other.get("/1"))).collect();
     eventually("the requests wait", || async { other.waiters().await == 9 }).await;
+    polled(&redis, 2).await;
+    assert_eq!(origin.calls(), 1);
 
     let left: i64 = redis.run(&["PTTL", &lock_name(&redis).unwrap()]);
     assert!((1..=3000).contains(&left), "the lock has {left} ms left");

@@ -1,0 +1,165 @@
+//! A shop's traffic on two instances: 100,000 keys under Zipf 0.99, a 5 ms handler, 1% writes.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use axum::Router;
+use axum::extract::Path;
+use axum::middleware::from_fn_with_state;
+use axum::routing::{get, put};
+use http::{Method, Uri};
+use redis::AsyncCommands;
+use tower_output_cache::{Cache, CacheLayer, CachePolicy, Invalidates};
+
+use crate::contenders::{TTL, connection, hand_written, item, request_each, send};
+use crate::redis_server::Redis;
+use crate::table::{Series, heading, interleave};
+
+const KEYS: usize = 100_000;
+const CLIENTS: u64 = 128;
+const ROUND: Duration = Duration::from_secs(3);
+
+/// An item's version, and the latest that a write has acknowledged.
+#[derive(Default)]
+struct Versions {
+    current: AtomicU64,
+    acknowledged: AtomicU64,
+}
+
+struct Shop {
+    instances: [Router; 2],
+    items: &'static [Versions],
+    redis: Redis,
+}
+
+#[derive(Default)]
+struct Tally {
+    microseconds: Vec<f64>,
+    stale: u64,
+}
+
+impl Shop {
+    async fn start(ours: bool) -> Self {
+        let redis = Redis::start();
+        let items: &'static [Versions] =
+            (0..KEYS).map(|_| Versions::default()).collect::<Vec<_>>().leak();
+        let filler: &'static [u8] = crate::codecs::json(1016).leak();
+        let read = get(async move |Path(id): Path<usize>| {
+            let version = items[id].current.load(SeqCst);
+            tokio::time::sleep(Duration::from_millis(5)).await;
+            [&version.to_be_bytes(), filler].concat()
+        });
+        let write = move |id: usize| (items[id].current.fetch_add(1, SeqCst) + 1).to_be_bytes();
+        let instance = async || {
+            let route =
+                |read, write| Router::new().route("/items/{id}", read).route("/items/{id}", write);
+            if ours {
+                let write =
+                    put(async move |Path(id)| write(id)).route_layer(Invalidates::tag("item:{id}"));
+                let cache = Cache::connect(&redis.url).await.expect("the cache connects");
+                return route(
+                    read.clone().route_layer(CachePolicy::ttl(TTL).tag("item:{id}")),
+                    write,
+                )
+                .layer(CacheLayer::new(cache));
+            }
+            let connection = connection(&redis.url).await;
+            let read =
+                read.clone().route_layer(from_fn_with_state(connection.clone(), hand_written));
+            let write = put(async move |Path(id), uri: Uri| {
+                let version = write(id);
+                connection.clone().del::<_, ()>(uri.to_string()).await.expect("DEL works");
+                version
+            });
+            route(read, write)
+        };
+        let instances = [instance().await.with_state(()), instance().await.with_state(())];
+        request_each(&instances[0], KEYS as u64).await;
+        Self { instances, items, redis }
+    }
+
+    async fn load(&self, zipf: &Arc<[f64]>, round: u64) -> Tally {
+        let mut clients = tokio::task::JoinSet::new();
+        let end = Instant::now() + ROUND;
+        for client in 0..CLIENTS {
+            let (mut app, items, zipf) =
+                (self.instances[client as usize % 2].clone(), self.items, Arc::clone(zipf));
+            clients.spawn(async move {
+                let (mut random, mut tally) =
+                    (fastrand::Rng::with_seed(round * CLIENTS + client), Tally::default());
+                while Instant::now() < end {
+                    let drawn = random.f64() * zipf[KEYS - 1];
+                    let id = zipf.partition_point(|sum| *sum < drawn);
+                    let writes = random.u32(..100) == 0;
+                    let (least, started) = (items[id].acknowledged.load(SeqCst), Instant::now());
+                    // Stands for the socket, so that a quick answer also waits its turn.
+                    tokio::task::yield_now().await;
+                    let body = send(
+                        &mut app,
+                        if writes { Method::PUT } else { Method::GET },
+                        item(id as u64),
+                    )
+                    .await;
+                    let version = u64::from_be_bytes(*body.first_chunk().expect("a version"));
+                    tally.microseconds.push(started.elapsed().as_micros() as f64);
+                    tally.stale += u64::from(version < least);
+                    if writes {
+                        items[id].acknowledged.fetch_max(version, SeqCst);
+                    }
+                }
+                tally
+            });
+        }
+        clients.join_all().await.into_iter().fold(Tally::default(), |mut all, tally| {
+            all.microseconds.extend(tally.microseconds);
+            Tally { stale: all.stale + tally.stale, ..all }
+        })
+    }
+}
+
+pub fn run() {
+    let runtime = crate::runtime();
+    let weights = (1..=KEYS).map(|rank| (rank as f64).powf(-0.99));
+    let zipf: Arc<[f64]> = weights
+        .scan(0.0, |sum, weight| Some(std::mem::replace(sum, *sum + weight) + weight))
+        .collect();
+    let shops = [true, false].map(|ours| runtime.block_on(Shop::start(ours)));
+    shops.iter().for_each(|shop| _ = runtime.block_on(shop.load(&zipf, 0)));
+
+    let (mut p99, mut commands) = (vec![Series::default(); 2], vec![Series::default(); 2]);
+    let (mut stale, mut total) = ([0; 2], [0; 2]);
+    let rates = interleave(crate::rounds(11), 2, |index| {
+        let (shop, round) = (&shops[index], p99[index].0.len() as u64 + 1);
+        let before = shop.redis.commands();
+        let tally = runtime.block_on(shop.load(&zipf, round));
+        let requests = tally.microseconds.len();
+        commands[index].0.push((shop.redis.commands() - before) / requests as f64);
+        (stale[index], total[index]) = (stale[index] + tally.stale, total[index] + requests);
+        p99[index].0.push(Series(tally.microseconds).quantile(0.99));
+        requests as f64 / ROUND.as_secs_f64()
+    });
+
+    let columns = [
+        "",
+        "Requests a second",
+        "÷ hand-written",
+        "Redis commands a request",
+        "p99, µs",
+        "Stale reads",
+    ];
+    heading(
+        "100,000 keys, Zipf 0.99, a 5 ms handler, 1% writes, two instances, 128 clients in process",
+        &columns,
+    );
+    for (index, name) in ["this crate", "hand-written"].into_iter().enumerate() {
+        let (rate, ratio, commands) =
+            (rates[index].summary(), rates[index].ratio_to(&rates[1]), commands[index].median());
+        println!(
+            "| {name} | {rate} | {ratio:.2} | {commands:.2} | {} | {} of {} |",
+            p99[index].summary(),
+            stale[index],
+            total[index]
+        );
+    }
+}

@@ -34,6 +34,8 @@ use crate::{CacheBuilder, Error, Stats};
 #[derive(Clone)]
 pub struct Cache(Arc<Shared>);
 
+/// Aligned, so that threads that count references to it don't slow those that read it.
+#[repr(align(64))]
 struct Shared {
     engine: Arc<Engine>,
     credentials: Vec<HeaderName>,

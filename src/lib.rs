@@ -13,6 +13,9 @@ mod builder;
 mod cache;
 mod engine;
 mod error;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod http;
 mod middleware;
 mod outcome;
@@ -39,7 +42,7 @@ pub use crate::http::tags::TagHeader;
 pub use crate::middleware::MissingCacheLayer;
 pub use crate::middleware::{
     CacheBody, CacheFuture, CacheLayer, CacheService, Invalidates, InvalidatesFuture,
-    InvalidatesService, PolicyService, RequestBody,
+    InvalidatesService, PolicyFuture, PolicyService, RequestBody,
 };
 pub use crate::policy::{CachePolicy, CacheTags, CacheTtl, NoStore};
 pub use crate::reason::Reason;

@@ -46,6 +46,7 @@ pub(super) async fn lookup(
             uri: &request.uri,
             depth,
             credentials: cache.credentials(),
+            notable: Some(&request.headers),
         }) else {
             continue;
         };

@@ -1,5 +1,6 @@
 //! Making the response that a request asks for out of a whole one: 200, 206, 304 or 416.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,27 +14,48 @@ use crate::http::range::{self, Wanted};
 use crate::http::{conditional, fields};
 use crate::store::entry::Entry;
 
-pub(super) fn from_entry<R>(
+pub(super) fn from_entry(
     entry: &Entry,
     method: &Method,
     request: &HeaderMap,
     now: Instant,
-) -> Response<CacheBody<R>> {
-    let (mut head, ()) = Response::new(()).into_parts();
-    (head.status, head.headers) = (entry.content.status, entry.content.headers.clone());
+) -> Response<Bytes> {
+    with_headers(entry, entry.content.headers.clone(), method, Some(request), now)
+}
+
+/// [`from_entry`] with other headers in place of the entry's. `request` is `None` if it has no
+/// condition and no range.
+#[inline]
+pub(super) fn with_headers(
+    entry: &Entry,
+    headers: HeaderMap,
+    method: &Method,
+    request: Option<&HeaderMap>,
+    now: Instant,
+) -> Response<Bytes> {
+    let mut response = Response::new(entry.content.body.clone());
+    (*response.status_mut(), *response.headers_mut()) = (entry.content.status, headers);
     let elapsed = entry.elapsed(now);
-    fields::set(&mut head.headers, AGE, (entry.lifetime.initial_age + elapsed).as_secs());
-    from_whole(head, entry.content.body.clone(), method, request, Some(elapsed))
+    let age = age_value(entry.lifetime.initial_age + elapsed);
+    match response.headers_mut().get_mut(AGE) {
+        Some(value) => *value = age,
+        None => fields::set(response.headers_mut(), AGE, age),
+    }
+    if request.is_none() && method == Method::GET {
+        return response;
+    }
+    let (head, body) = response.into_parts();
+    from_whole(head, body, method, request.unwrap_or(&HeaderMap::new()), Some(elapsed))
 }
 
 /// `stored_for` is the time since it was stored, if it comes from an entry.
-pub(super) fn from_whole<R>(
+pub(super) fn from_whole(
     mut head: Parts,
     mut body: Bytes,
     method: &Method,
     request: &HeaderMap,
     stored_for: Option<Duration>,
-) -> Response<CacheBody<R>> {
+) -> Response<Bytes> {
     if is_known(&head, method, request, stored_for) {
         return not_modified(head);
     }
@@ -42,7 +64,7 @@ pub(super) fn from_whole<R>(
     } else if method == Method::GET && head.status == StatusCode::OK {
         cut_range(&mut head, &mut body, request);
     }
-    Response::from_parts(head, CacheBody::whole(body))
+    Response::from_parts(head, body)
 }
 
 /// A response that is still streaming, or a 304 in its place.
@@ -77,10 +99,10 @@ pub(super) fn is_known(
         && conditional::is_not_modified(request, &head.headers, stored_for)
 }
 
-fn not_modified<R>(mut head: Parts) -> Response<CacheBody<R>> {
+fn not_modified<B: Default>(mut head: Parts) -> Response<B> {
     head.status = StatusCode::NOT_MODIFIED;
     conditional::strip_representation(&mut head.headers);
-    Response::from_parts(head, CacheBody::default())
+    Response::from_parts(head, B::default())
 }
 
 fn cut_range(head: &mut Parts, body: &mut Bytes, request: &HeaderMap) {
@@ -103,5 +125,17 @@ fn cut_range(head: &mut Parts, body: &mut Bytes, request: &HeaderMap) {
     fields::set(&mut head.headers, CONTENT_LENGTH, body.len());
     if let Ok(content_range) = HeaderValue::try_from(content_range) {
         fields::set(&mut head.headers, CONTENT_RANGE, content_range);
+    }
+}
+
+/// An age in seconds. Up to a few hours it is a slice of one table, which allocates nothing.
+fn age_value(age: Duration) -> HeaderValue {
+    static TABLE: LazyLock<String> =
+        LazyLock::new(|| (0..10_000).map(|seconds| format!("{seconds:4}")).collect());
+    match age.as_secs() {
+        seconds @ ..10_000 => {
+            HeaderValue::from_static(TABLE[4 * seconds as usize..][..4].trim_ascii_start())
+        }
+        seconds => seconds.into(),
     }
 }

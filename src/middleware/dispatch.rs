@@ -3,20 +3,21 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+use http::header::AGE;
 use http::request::Parts;
-use http::{Method, Request};
+use http::{HeaderMap, HeaderValue, Method, Request, Response};
 use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::exchange::Exchange;
 use super::report::{Report, present};
 use super::subject::Subject;
-use super::{
-    CacheBody, CacheFuture, Inner, InnerBody, NO_CACHE_LAYER, answer, nesting, router, write,
-};
-use crate::http::{target, vary};
+use super::{Inner, InnerBody, NO_CACHE_LAYER, PolicyFuture, answer, nesting, router, write};
+use crate::engine::Found;
+use crate::http::{fields, target, vary};
 use crate::outcome::{Outcome, Probe};
-use crate::policy::request::Asked;
+use crate::policy::request::{self, Asked};
 use crate::policy::reuse::Reuse;
 use crate::policy::rules::{Mode, Place, Rules};
 use crate::store::scope::Scope;
@@ -26,7 +27,7 @@ pub(super) fn dispatch<S, B, R>(
     inner: &mut S,
     rules: &Arc<Rules>,
     request: Request<B>,
-) -> CacheFuture<S::Future, R, S::Error>
+) -> PolicyFuture<R, S::Error>
 where
     S: Inner<B, R>,
     B: Send + 'static,
@@ -50,7 +51,9 @@ where
     {
         return bypass(inner, rules, depth, parts, body, Reason::InnerPolicy);
     }
+    let notable = request::notable(&parts.headers, cache.credentials());
     let asked = Asked {
+        notable,
         parts: &parts,
         uri: router::full_uri(&parts),
         depth,
@@ -75,14 +78,14 @@ where
             cache.engine().peek(&key, &|names| vary::variant(&key, names, &parts.headers), now)
         && rules.reuse(&found.entry, &parts.headers, now) == Reuse::Fresh
     {
-        drop(take_ready());
-        let mut response = answer::from_entry(&found.entry, &parts.method, &parts.headers, now);
-        let outcome = Outcome::Hit(found.tier, found.entry.content.cost);
-        let counters = &cache.engine().counters;
-        let route = counters.route(router::route(&parts));
-        counters.request(route, outcome, &counters.span(route));
-        present(Some(cache), rules, depth, &mut response, outcome);
-        return CacheFuture::hit(response);
+        if !router::is_always_ready::<S>() {
+            drop(take_ready());
+        }
+        let mut response = hit(cache, rules, &found, &parts, notable, now);
+        if depth > 0 {
+            nesting::mark_decided(&mut response);
+        }
+        return PolicyFuture::hit(response);
     }
 
     let cache = cache.clone();
@@ -96,9 +99,33 @@ where
     let report = Report::new(&parts, rules, depth);
     let subject = Subject { cache, rules: Arc::clone(rules), depth, key, dependencies, probe };
     let exchange = Exchange { service: take_ready(), parts, body, subject };
-    CacheFuture::exchange(async move {
+    PolicyFuture::pending(async move {
         report.finish(exchange.run().instrument(report.span.clone()).await)
     })
+}
+
+#[inline]
+fn hit(
+    cache: &Cache,
+    rules: &Rules,
+    Found { entry, tier }: &Found,
+    request: &Parts,
+    notable: Option<&HeaderMap>,
+    now: Instant,
+) -> Response<Bytes> {
+    let outcome = Outcome::Hit(*tier, entry.content.cost);
+    let counters = &cache.engine().counters;
+    let route = counters.route(router::route(request));
+    counters.request(route, outcome, &counters.span(route));
+    // An entry has one policy, so only its age differs from one hit here to the next.
+    let headers = entry.hit_headers.get_or_init(|| {
+        let mut headers = entry.content.headers.clone();
+        fields::set(&mut headers, AGE, HeaderValue::from_static("0"));
+        present(Some(cache), rules, &mut headers, outcome);
+        // A clone has no spare room.
+        headers.clone()
+    });
+    answer::with_headers(entry, headers.clone(), &request.method, notable, now)
 }
 
 fn bypass<S: Inner<B, R>, B, R: InnerBody>(
@@ -108,16 +135,14 @@ fn bypass<S: Inner<B, R>, B, R: InnerBody>(
     mut parts: Parts,
     body: B,
     reason: Reason,
-) -> CacheFuture<S::Future, R, S::Error> {
+) -> PolicyFuture<R, S::Error> {
     let report = Report::new(&parts, rules, depth);
     nesting::pass(&mut parts, depth);
     let writes =
         rules.mode == Mode::FromHeaders && reason == Reason::Method && !parts.method.is_safe();
     let Some(cache) = parts.extensions.get::<Cache>().filter(|_| writes).cloned() else {
-        return CacheFuture::forward(
-            inner.call(Request::from_parts(parts, body)),
-            Some((report, reason)),
-        );
+        let call = inner.call(Request::from_parts(parts, body));
+        return PolicyFuture::pending(async move { report.bypassed(call.await, reason) });
     };
 
     // RFC 9111 §4.4
@@ -128,7 +153,7 @@ fn bypass<S: Inner<B, R>, B, R: InnerBody>(
         vec![Scope::path(&path)],
         inner.call(Request::from_parts(parts, body)),
     );
-    CacheFuture::exchange(async move {
+    PolicyFuture::pending(async move {
         let result = write.finish(|response| {
             let status = response.status();
             let locations = || {
@@ -140,8 +165,6 @@ fn bypass<S: Inner<B, R>, B, R: InnerBody>(
             ((status.is_success() || status.is_redirection()) && !nesting::is_decided(response))
                 .then(locations)
         });
-        report.finish(
-            result.await.map(|response| (response.map(CacheBody::inner), Outcome::Bypass(reason))),
-        )
+        report.bypassed(result.await, reason)
     })
 }

@@ -68,11 +68,13 @@ impl<S, B: Send + 'static> Exchange<S, B> {
     {
         let Parts { method, headers, .. } = &self.parts;
         match step {
-            Step::Serve(entry, outcome) => {
-                Ok((answer::from_entry(&entry, method, headers, Instant::now()), outcome))
-            }
+            Step::Serve(entry, outcome) => Ok((
+                answer::from_entry(&entry, method, headers, Instant::now()).map(CacheBody::whole),
+                outcome,
+            )),
             Step::ServeAndRefresh(entry, outcome) => {
-                let response = answer::from_entry(&entry, method, headers, Instant::now());
+                let response = answer::from_entry(&entry, method, headers, Instant::now())
+                    .map(CacheBody::whole);
                 self.refresh(visit, entry);
                 Ok((response, outcome))
             }

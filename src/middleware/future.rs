@@ -1,72 +1,91 @@
-//! The future of a cached service.
+//! The futures of the cached services.
 
 use std::fmt;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use http::Response;
 use pin_project_lite::pin_project;
 
 use super::CacheBody;
-use super::report::Report;
-use crate::Reason;
-use crate::outcome::Outcome;
 use crate::util::BoxFuture;
 
+type Output<R, E> = Result<Response<CacheBody<R>>, E>;
+
+/// The response future of [`PolicyService`](crate::PolicyService).
+pub struct PolicyFuture<R, E>(Progress<R, E>);
+
+enum Progress<R, E> {
+    /// A hit has its whole body, so it holds no `R`.
+    Hit(Option<Response<bytes::Bytes>>),
+    Pending(BoxFuture<'static, Output<R, E>>),
+}
+
+impl<R, E> PolicyFuture<R, E> {
+    pub(super) fn hit(response: Response<bytes::Bytes>) -> Self {
+        Self(Progress::Hit(Some(response)))
+    }
+
+    pub(super) fn pending(answer: impl Future<Output = Output<R, E>> + Send + 'static) -> Self {
+        Self(Progress::Pending(Box::pin(answer)))
+    }
+}
+
+impl<R, E> Future for PolicyFuture<R, E> {
+    type Output = Output<R, E>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        match &mut self.0 {
+            Progress::Hit(response) => response
+                .take()
+                .map_or(Poll::Pending, |response| Poll::Ready(Ok(response.map(CacheBody::whole)))),
+            Progress::Pending(answer) => answer.as_mut().poll(cx),
+        }
+    }
+}
+
 pin_project! {
-    /// The response future of [`CacheService`](crate::CacheService) and
-    /// [`PolicyService`](crate::PolicyService).
+    /// The response future of [`CacheService`](crate::CacheService).
     pub struct CacheFuture<F, R, E> {
         #[pin]
-        state: State<F, R, E>,
+        way: Way<F, R, E>,
     }
 }
 
 pin_project! {
     #[project = Projected]
-    enum State<F, R, E> {
-        Hit { response: Option<Response<CacheBody<R>>> },
-        Forward { #[pin] inner: F, bypass: Option<(Report, Reason)> },
-        Exchange { exchange: BoxFuture<'static, Result<Response<CacheBody<R>>, E>> },
+    enum Way<F, R, E> {
+        Inner { #[pin] future: F },
+        DefaultPolicy { #[pin] future: PolicyFuture<R, E> },
     }
 }
 
 impl<F, R, E> CacheFuture<F, R, E> {
-    pub(super) fn hit(response: Response<CacheBody<R>>) -> Self {
-        Self { state: State::Hit { response: Some(response) } }
+    pub(super) fn inner(future: F) -> Self {
+        Self { way: Way::Inner { future } }
     }
 
-    /// The inner service's own answer, reported as a bypass if that is given.
-    pub(super) fn forward(inner: F, bypass: Option<(Report, Reason)>) -> Self {
-        Self { state: State::Forward { inner, bypass } }
-    }
-
-    pub(super) fn exchange(
-        exchange: impl Future<Output = Result<Response<CacheBody<R>>, E>> + Send + 'static,
-    ) -> Self {
-        Self { state: State::Exchange { exchange: Box::pin(exchange) } }
+    pub(super) fn default_policy(future: PolicyFuture<R, E>) -> Self {
+        Self { way: Way::DefaultPolicy { future } }
     }
 }
 
 impl<F: Future<Output = Result<Response<R>, E>>, R, E> Future for CacheFuture<F, R, E> {
-    type Output = Result<Response<CacheBody<R>>, E>;
+    type Output = Output<R, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        match self.project().state.project() {
-            Projected::Hit { response } => {
-                response.take().map_or(Poll::Pending, |response| Poll::Ready(Ok(response)))
+        match self.project().way.project() {
+            Projected::Inner { future } => {
+                future.poll(cx).map_ok(|response| response.map(CacheBody::inner))
             }
-            Projected::Exchange { exchange } => exchange.as_mut().poll(cx),
-            Projected::Forward { inner, bypass } => {
-                let result = ready!(inner.poll(cx)).map(|response| response.map(CacheBody::inner));
-                Poll::Ready(match bypass.take() {
-                    Some((report, reason)) => {
-                        report.finish(result.map(|response| (response, Outcome::Bypass(reason))))
-                    }
-                    None => result,
-                })
-            }
+            Projected::DefaultPolicy { future } => future.poll(cx),
         }
+    }
+}
+
+impl<R, E> fmt::Debug for PolicyFuture<R, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PolicyFuture").finish_non_exhaustive()
     }
 }
 

@@ -1,6 +1,5 @@
 //! [`CacheLayer`], and the services that it and a policy make.
 
-use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use http::{Request, Response};
@@ -8,7 +7,7 @@ use http_body::Body;
 use tower::{Layer, Service};
 
 use super::dispatch::dispatch;
-use super::{CacheBody, CacheFuture};
+use super::{CacheBody, CacheFuture, PolicyFuture};
 use crate::error::BoxError;
 use crate::{Cache, CachePolicy};
 
@@ -32,11 +31,6 @@ use crate::{Cache, CachePolicy};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct CacheLayer {
-    setup: Arc<Setup>,
-}
-
-#[derive(Clone, Debug)]
-struct Setup {
     cache: Cache,
     default_policy: Option<CachePolicy>,
 }
@@ -45,7 +39,7 @@ impl CacheLayer {
     /// A layer for the whole router. Add it after the routes.
     pub fn new(cache: Cache) -> Self {
         cache.engine().expect_reads();
-        Self { setup: Arc::new(Setup { cache, default_policy: None }) }
+        Self { cache, default_policy: None }
     }
 
     /// Caches every route that has no policy of its own. This is also how a service without a
@@ -53,7 +47,7 @@ impl CacheLayer {
     ///
     /// A hit is answered here, so layers further in, authentication included, don't run for it.
     pub fn default_policy(mut self, policy: CachePolicy) -> Self {
-        Arc::make_mut(&mut self.setup).default_policy = Some(policy);
+        self.default_policy = Some(policy);
         self
     }
 }
@@ -62,7 +56,7 @@ impl<S> Layer<S> for CacheLayer {
     type Service = CacheService<S>;
 
     fn layer(&self, inner: S) -> CacheService<S> {
-        CacheService { inner, setup: Arc::clone(&self.setup) }
+        CacheService { inner, layer: self.clone() }
     }
 }
 
@@ -70,7 +64,7 @@ impl<S> Layer<S> for CacheLayer {
 #[derive(Clone, Debug)]
 pub struct CacheService<S> {
     inner: S,
-    setup: Arc<Setup>,
+    layer: CacheLayer,
 }
 
 impl<S, B, R> Service<Request<B>> for CacheService<S>
@@ -91,10 +85,12 @@ where
     }
 
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
-        request.extensions_mut().insert(self.setup.cache.clone());
-        match &self.setup.default_policy {
-            Some(policy) => dispatch(&mut self.inner, &policy.rules, request),
-            None => CacheFuture::forward(self.inner.call(request), None),
+        request.extensions_mut().insert(self.layer.cache.clone());
+        match &self.layer.default_policy {
+            Some(policy) => {
+                CacheFuture::default_policy(dispatch(&mut self.inner, &policy.rules, request))
+            }
+            None => CacheFuture::inner(self.inner.call(request)),
         }
     }
 }
@@ -125,7 +121,7 @@ where
 {
     type Response = Response<CacheBody<R>>;
     type Error = S::Error;
-    type Future = CacheFuture<S::Future, R, S::Error>;
+    type Future = PolicyFuture<R, S::Error>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
         self.inner.poll_ready(cx)

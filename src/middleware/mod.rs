@@ -25,7 +25,7 @@ mod write;
 pub use self::body::CacheBody;
 #[cfg(feature = "axum")]
 pub use self::extract::MissingCacheLayer;
-pub use self::future::CacheFuture;
+pub use self::future::{CacheFuture, PolicyFuture};
 pub use self::invalidates::{Invalidates, InvalidatesFuture, InvalidatesService};
 pub use self::layer::{CacheLayer, CacheService, PolicyService};
 pub use self::request_body::RequestBody;

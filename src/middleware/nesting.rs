@@ -30,6 +30,7 @@ pub(super) struct Claim {
 struct Decided;
 
 /// Takes the request over from any policy around this one. Returns how many there are.
+#[inline]
 pub(super) fn enter(request: &mut Parts) -> u8 {
     let Some(enclosing) = request.extensions.get_mut::<Enclosing>() else { return 0 };
     if let Some(claim) = enclosing.fill.take() {

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use http::header::CACHE_CONTROL;
 use http::request::Parts;
-use http::{HeaderName, Response};
+use http::{HeaderMap, HeaderName, Response};
 use tracing::Span;
 
-use super::{nesting, router};
+use super::{CacheBody, nesting, router};
 use crate::http::fields;
 use crate::outcome::{Outcome, Probe};
 use crate::policy::rules::Rules;
@@ -53,12 +53,24 @@ impl Report {
             present(
                 self.cache.as_ref().map(|(cache, _)| cache),
                 &self.rules,
-                self.depth,
-                &mut response,
+                response.headers_mut(),
                 outcome,
             );
+            if self.depth > 0 {
+                nesting::mark_decided(&mut response);
+            }
         }
         Ok(response)
+    }
+
+    pub(super) fn bypassed<R, E>(
+        &self,
+        result: Result<Response<R>, E>,
+        reason: Reason,
+    ) -> Result<Response<CacheBody<R>>, E> {
+        self.finish(
+            result.map(|response| (response.map(CacheBody::inner), Outcome::Bypass(reason))),
+        )
     }
 
     fn count(&self, outcome: Outcome) {
@@ -72,17 +84,12 @@ impl Report {
 }
 
 /// Adds the headers that the policy and the outcome call for.
-pub(super) fn present<B>(
+pub(super) fn present(
     cache: Option<&Cache>,
     rules: &Rules,
-    depth: u8,
-    response: &mut Response<B>,
+    headers: &mut HeaderMap,
     outcome: Outcome,
 ) {
-    if depth > 0 {
-        nesting::mark_decided(response);
-    }
-    let headers = response.headers_mut();
     if let Some(value) = rules.cache_control.as_ref().filter(|_| outcome.is_cacheable()) {
         fields::set(headers, CACHE_CONTROL, value);
     }

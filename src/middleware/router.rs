@@ -1,9 +1,12 @@
 //! What axum's router knows about a request. Without axum there are no routes or parameters.
 
+use std::any::TypeId;
+
 use http::Uri;
 use http::request::Parts;
 
 /// The URI before `nest` took a prefix off it.
+#[inline]
 pub(super) fn full_uri(request: &Parts) -> &Uri {
     #[cfg(feature = "axum")]
     if let Some(original) = request.extensions.get::<axum::extract::OriginalUri>() {
@@ -14,11 +17,13 @@ pub(super) fn full_uri(request: &Parts) -> &Uri {
 
 /// The pattern of the route that matched, such as `/products/{id}`.
 #[cfg(feature = "axum")]
+#[inline]
 pub(super) fn route(request: &Parts) -> Option<&str> {
     request.extensions.get::<axum::extract::MatchedPath>().map(axum::extract::MatchedPath::as_str)
 }
 
 #[cfg(not(feature = "axum"))]
+#[inline]
 pub(super) fn route(_: &Parts) -> Option<&str> {
     None
 }
@@ -45,4 +50,13 @@ pub(super) fn parameters(request: &mut Parts) -> Option<Vec<(String, String)>> {
 #[cfg(not(feature = "axum"))]
 pub(super) fn parameters(_: &mut Parts) -> Option<Vec<(String, String)>> {
     Some(Vec::new())
+}
+
+/// Whether `S` is axum's own route, whose readiness reserves nothing.
+pub(super) fn is_always_ready<S: 'static>() -> bool {
+    let routes: &[TypeId] = &[
+        #[cfg(feature = "axum")]
+        TypeId::of::<axum::routing::Route>(),
+    ];
+    routes.contains(&TypeId::of::<S>())
 }

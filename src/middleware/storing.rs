@@ -184,7 +184,10 @@ impl Call {
     }
 
     fn answer<R>(&self, head: Parts, body: Bytes, stored: Result<Storing, Reason>) -> Answer<R> {
-        (answer::from_whole(head, body, &self.method, &self.asked, None), Outcome::Miss(stored))
+        (
+            answer::from_whole(head, body, &self.method, &self.asked, None).map(CacheBody::whole),
+            Outcome::Miss(stored),
+        )
     }
 
     fn wants_range(&self) -> bool {

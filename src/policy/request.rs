@@ -25,6 +25,8 @@ pub(crate) struct Asked<'a> {
     /// How many policies enclose this one.
     pub(crate) depth: u8,
     pub(crate) credentials: &'a [HeaderName],
+    /// What [`notable`] makes of its fields.
+    pub(crate) notable: Option<&'a HeaderMap>,
 }
 
 /// What a request's entry depends on, before its handler has declared anything.
@@ -38,11 +40,34 @@ pub(crate) fn has_credentials(headers: &HeaderMap, credentials: &[HeaderName]) -
     credentials.iter().any(|name| headers.contains_key(name))
 }
 
+/// A request's fields, unless none of them can make it bypass the cache or get less than a whole
+/// entry. One pass over them costs less than a search for each of these.
+pub(crate) fn notable<'a>(
+    headers: &'a HeaderMap,
+    credentials: &[HeaderName],
+) -> Option<&'a HeaderMap> {
+    let is_notable = |name: &HeaderName| {
+        let text = name.as_str();
+        text.starts_with("if-")
+            || matches!(
+                text,
+                "cache-control"
+                    | "content-length"
+                    | "pragma"
+                    | "range"
+                    | "transfer-encoding"
+                    | "upgrade"
+            )
+            || credentials.contains(name)
+    };
+    headers.keys().any(is_notable).then_some(headers)
+}
+
 impl Rules {
     /// The key of a request that may be cached. That of a POST still needs [`Self::key_with_body`].
     pub(crate) fn key(&self, asked: Asked<'_>) -> Result<Key, Reason> {
         self.admit(asked)?;
-        let Asked { parts, uri, depth, credentials } = asked;
+        let Asked { parts, uri, depth, credentials, .. } = asked;
         let headers = &parts.headers;
         let mut hasher = KeyHasher::new("http");
         hasher.part(&self.fingerprint.as_bytes()[..8]).part([depth]);
@@ -79,24 +104,14 @@ impl Rules {
         Ok(hasher.finish())
     }
 
-    fn admit(&self, asked: Asked<'_>) -> Result<(), Reason> {
-        let Parts { method, headers, .. } = asked.parts;
-        let refuse_if = |refused: bool, reason| if refused { Err(reason) } else { Ok(()) };
+    fn admit(&self, Asked { parts, notable, credentials, .. }: Asked<'_>) -> Result<(), Reason> {
         refuse_if(self.mode == Mode::Never, Reason::Never)?;
-        refuse_if(!self.reads(method), Reason::Method)?;
+        refuse_if(!self.reads(&parts.method), Reason::Method)?;
         if let Some(mistake) = &self.mistake {
             return Err(self.complain(mistake));
         }
-        refuse_if(headers.contains_key(header::UPGRADE), Reason::Upgrade)?;
-        // A handler may read the body of a GET, which is no part of the key.
-        refuse_if(method != Method::POST && fields::announces_body(headers), Reason::RequestBody)?;
-        let preconditions = [header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
-        refuse_if(
-            preconditions.iter().any(|name| headers.contains_key(name)),
-            Reason::Precondition,
-        )?;
-        refuse_if(self.client_directives(headers).no_store, Reason::ClientDirective)?;
-        let identified = || has_credentials(headers, asked.credentials);
+        notable.map_or(Ok(()), |headers| self.admit_fields(&parts.method, headers))?;
+        let identified = || notable.is_some_and(|headers| has_credentials(headers, credentials));
         match self.audience {
             // Under `from_headers()` the response decides.
             Audience::Anonymous => {
@@ -106,6 +121,19 @@ impl Rules {
             Audience::PerCredentials => refuse_if(!identified(), Reason::NoUser),
             Audience::Public | Audience::PerUser(_) => Ok(()),
         }
+    }
+
+    /// Each field that is read here is one that [`notable`] looks for.
+    fn admit_fields(&self, method: &Method, headers: &HeaderMap) -> Result<(), Reason> {
+        refuse_if(headers.contains_key(header::UPGRADE), Reason::Upgrade)?;
+        // A handler may read the body of a GET, which is no part of the key.
+        refuse_if(method != Method::POST && fields::announces_body(headers), Reason::RequestBody)?;
+        let preconditions = [header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
+        refuse_if(
+            preconditions.iter().any(|name| headers.contains_key(name)),
+            Reason::Precondition,
+        )?;
+        refuse_if(self.client_directives(headers).no_store, Reason::ClientDirective)
     }
 
     /// Whether the policy takes this method for a read.
@@ -179,4 +207,8 @@ fn lines<'a>(
     name: &HeaderName,
 ) -> impl Iterator<Item = &'a [u8]> + use<'a> {
     headers.get_all(name).into_iter().map(HeaderValue::as_bytes)
+}
+
+fn refuse_if(refused: bool, reason: Reason) -> Result<(), Reason> {
+    if refused { Err(reason) } else { Ok(()) }
 }

@@ -20,7 +20,9 @@ pub(crate) type KeyPart = Arc<dyn Fn(&Parts) -> Option<String> + Send + Sync>;
 /// A body of unknown length may never end, so its waiters give up sooner.
 const DEFAULT_STREAM_WAIT: Duration = Duration::from_secs(2);
 
+/// Aligned, so that threads that count references to it don't slow those that read it.
 #[derive(Clone)]
+#[repr(align(64))]
 pub(crate) struct Rules {
     /// Stands for every setting that shapes an entry, and is part of each key. So a policy
     /// never reads an entry that was made under other rules.

@@ -1,7 +1,7 @@
 //! Entries: what is cached, with its lifetime and its scopes.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,6 +9,7 @@ use http::{HeaderMap, StatusCode};
 use tokio::time::Instant;
 
 use super::labels::Labels;
+use super::memory::Stamp;
 use super::scope::Scope;
 use crate::util::random;
 
@@ -49,6 +50,10 @@ pub(crate) struct Entry {
     pub(super) loaded: (Instant, Duration),
     /// Under sliding expiry, how old it was in milliseconds when it was last renewed.
     pub(super) renewed: AtomicU64,
+    /// Its scopes' stamps in this process, from when it is admitted there.
+    pub(super) local_stamps: OnceLock<Box<[Arc<Stamp>]>>,
+    /// Its headers as hits in this process get them, made at the first.
+    pub(crate) hit_headers: OnceLock<HeaderMap>,
 }
 
 /// What a front door stores. The engine never looks inside.

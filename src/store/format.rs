@@ -13,8 +13,8 @@
 //! are big-endian. The checksum is a CRC-32 of the key and the payload. The store appends the
 //! stamps, one for each scope.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::{Buf, BufMut, Bytes};
@@ -138,8 +138,7 @@ fn read_entry(mut payload: Bytes, record: &Bytes, now: Duration) -> Option<Entry
     let flags = number(input).filter(|flags| flags & !MADE_ETAG == 0)?;
     let status = StatusCode::from_u16(number(input)?.try_into().ok()?).ok()?;
     let lines = count(input, MAX_HEADERS)?;
-    // Room for `Age` and `Cache-Status`, so that the copy made for a hit doesn't grow.
-    let mut headers = HeaderMap::try_with_capacity(lines + 2).ok()?;
+    let mut headers = HeaderMap::try_with_capacity(lines).ok()?;
     for _ in 0..lines {
         let name = HeaderName::from_bytes(&text(input)?).ok()?;
         headers.try_append(name, HeaderValue::from_maybe_shared(text(input)?).ok()?).ok()?;
@@ -159,16 +158,18 @@ fn read_entry(mut payload: Bytes, record: &Bytes, now: Duration) -> Option<Entry
         size,
         loaded: (Instant::now(), now.saturating_sub(stored_at)),
         renewed: AtomicU64::new(0),
+        local_stamps: OnceLock::new(),
+        hit_headers: OnceLock::new(),
     })
 }
 
-fn new_edition() -> Edition {
+pub(crate) fn new_edition() -> Edition {
     let mut edition = random().to_be_bytes();
     edition[0] = VERSION;
     Edition(edition)
 }
 
-fn frame(key: &Key, edition: Edition, head: &[u8], body: &[u8]) -> Bytes {
+pub(crate) fn frame(key: &Key, edition: Edition, head: &[u8], body: &[u8]) -> Bytes {
     let length = head.len() + body.len();
     let mut record = Vec::with_capacity(length + 16);
     record.put_slice(&edition.0);

@@ -28,43 +28,65 @@ impl Hash for Key {
 
 /// Builds a [`Key`]. Each part is framed by its length, and each list is closed by a mark that no
 /// length can be, so two different sequences of calls never hash the same bytes.
-#[derive(Clone)]
-pub(crate) struct KeyHasher(Sha256);
+pub(crate) struct KeyHasher {
+    /// Small parts gather here, since each update of the hash costs more than its few bytes.
+    pending: [u8; Self::PENDING],
+    length: usize,
+    hash: Sha256,
+}
 
 impl KeyHasher {
+    const PENDING: usize = 128;
     const LONG_PART: u8 = 0xfe;
     const END: u8 = 0xff;
 
     /// Starts a key. `kind` keeps keys that are made for different purposes apart.
+    #[inline]
     pub(crate) fn new(kind: &str) -> Self {
-        let mut hasher = Self(Sha256::new());
+        let mut hasher = Self { pending: [0; Self::PENDING], length: 0, hash: Sha256::new() };
         hasher.part(kind);
         hasher
     }
 
+    #[inline]
     pub(crate) fn part(&mut self, part: impl AsRef<[u8]>) -> &mut Self {
         let part = part.as_ref();
         match u8::try_from(part.len()) {
-            Ok(length) if length < Self::LONG_PART => self.0.update([length]),
+            Ok(length) if length < Self::LONG_PART => self.write(&[length]),
             _ => {
-                self.0.update([Self::LONG_PART]);
-                self.0.update((part.len() as u64).to_be_bytes());
+                self.write(&[Self::LONG_PART]);
+                self.write(&(part.len() as u64).to_be_bytes());
             }
         }
-        self.0.update(part);
+        self.write(part);
         self
     }
 
     /// Adds any number of parts, none included.
     pub(crate) fn list(&mut self, parts: impl IntoIterator<Item: AsRef<[u8]>>) -> &mut Self {
-        for part in parts {
-            self.part(part);
-        }
-        self.0.update([Self::END]);
+        parts.into_iter().for_each(|part| _ = self.part(part));
+        self.write(&[Self::END]);
         self
     }
 
     pub(crate) fn finish(&mut self) -> Key {
-        Key(self.0.finalize_reset().into())
+        self.hash.update(&self.pending[..self.length]);
+        Key(std::mem::take(&mut self.hash).finalize().into())
+    }
+
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) {
+        match self.pending.get_mut(self.length..self.length + bytes.len()) {
+            Some(room) => {
+                room.copy_from_slice(bytes);
+                self.length += bytes.len();
+            }
+            None => self.flush(bytes),
+        }
+    }
+
+    fn flush(&mut self, more: &[u8]) {
+        self.hash.update(&self.pending[..std::mem::take(&mut self.length)]);
+        self.hash.update(more);
     }
 }

@@ -28,7 +28,7 @@ pub(super) fn encode<T: Serialize + DeserializeOwned>(value: &T) -> Result<Vec<u
 ///
 /// serde skips fields that a type has lost and makes up those that it has gained, so bytes from
 /// an earlier shape of `T` may well deserialize. Written out again, they then differ.
-pub(super) fn decode<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+pub(crate) fn decode<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     let value = read(bytes)?;
     let again = write(&value, bytes.len()).ok()?;
     // Hash maps and sets come out in any order.

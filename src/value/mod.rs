@@ -1,6 +1,6 @@
 //! Any serde value, through the same engine as responses.
 
-mod codec;
+pub(crate) mod codec;
 mod declare;
 mod key;
 mod load;

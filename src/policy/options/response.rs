@@ -31,9 +31,10 @@ impl CachePolicy {
     /// here. They count a hit's `Age` against its `max-age`, and no invalidation reaches them.
     pub fn cache_control(self, value: impl AsRef<str>) -> Self {
         let value = value.as_ref();
-        self.with(|rules| match HeaderValue::try_from(value) {
-            Ok(value) => rules.cache_control = Some(value),
-            Err(_) => _ = rules.mistake.get_or_insert(format!("{value:?} is not a header value")),
+        let parsed =
+            HeaderValue::try_from(value).map_err(|_| format!("{value:?} is not a header value"));
+        self.parsed("cache_control", value, parsed, |rules, value| {
+            rules.cache_control = Some(value)
         })
     }
 

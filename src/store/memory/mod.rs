@@ -8,8 +8,9 @@ use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 use tokio::time::Instant;
 
+pub(super) use self::stamps::Stamp;
+use self::stamps::Stamps;
 pub(crate) use self::stamps::Watch;
-use self::stamps::{Stamp, Stamps};
 use super::entry::{Edition, Entry, Item, Vary};
 use super::key::Key;
 use super::scope::Scope;
@@ -17,26 +18,15 @@ use crate::Reason;
 
 /// What an item costs beyond its encoded bytes: its structs, its table slot and allocator slack.
 const ITEM_OVERHEAD: usize = 640;
-const HEADER_OVERHEAD: usize = 128;
+const HEADER_OVERHEAD: usize = 112;
 /// Each entry is charged for all its stamps, as if it shared none.
 const STAMP_OVERHEAD: usize = 128;
 /// An entry must fit in one shard, so shards are few and large.
 const SHARD_BYTES: u64 = 16 << 20;
 
 pub(crate) struct Memory {
-    items: Cache<Key, Held, Scale>,
+    items: Cache<Key, Item, Scale>,
     stamps: Stamps,
-}
-
-#[derive(Clone)]
-enum Held {
-    Entry(Arc<Stamped>),
-    Directory(Vary),
-}
-
-struct Stamped {
-    entry: Arc<Entry>,
-    stamps: Vec<Arc<Stamp>>,
 }
 
 impl Memory {
@@ -65,16 +55,18 @@ impl Memory {
 
     /// What a key holds, unless it has been invalidated or is past keeping.
     pub(crate) fn get(&self, key: &Key, now: Instant) -> Option<Item> {
-        match self.items.get(key)? {
-            Held::Directory(vary) => Some(Item::Directory(vary)),
-            Held::Entry(held) => {
-                if held.stamps.iter().all(|stamp| stamp.holds()) && held.entry.is_kept(now) {
-                    return Some(Item::Entry(Arc::clone(&held.entry)));
-                }
-                self.discard(key, held.entry.edition);
-                None
-            }
+        let item = self.items.get(key)?;
+        if let Item::Entry(entry) = &item
+            && !(entry
+                .local_stamps
+                .get()
+                .is_some_and(|stamps| stamps.iter().all(|stamp| stamp.holds()))
+                && entry.is_kept(now))
+        {
+            self.discard(key, entry.edition);
+            return None;
         }
+        Some(item)
     }
 
     /// Starts watching for invalidations, before the work whose result may be admitted.
@@ -87,18 +79,19 @@ impl Memory {
     /// scopes start with those of the watch.
     pub(crate) fn admit(&self, key: Key, entry: &Arc<Entry>, watch: &Watch) -> Result<(), Reason> {
         let stamps = self.stamps.confirm(watch, &entry.scopes).ok_or(Reason::Invalidated)?;
-        let held = Held::Entry(Arc::new(Stamped { entry: Arc::clone(entry), stamps }));
-        if Scale.weight(&key, &held) > self.items.shard_capacity() / 10 * 9 {
+        entry.local_stamps.get_or_init(|| stamps.into());
+        let item = Item::Entry(Arc::clone(entry));
+        if Scale.weight(&key, &item) > self.items.shard_capacity() / 10 * 9 {
             self.items.remove(&key);
             return Err(Reason::TooLarge);
         }
-        self.items.insert(key, held);
+        self.items.insert(key, item);
         Ok(())
     }
 
     /// A directory needs no stamps: it only leads to entries, and each has its own.
     pub(crate) fn admit_directory(&self, key: Key, vary: Vary) {
-        self.items.insert(key, Held::Directory(vary));
+        self.items.insert(key, Item::Directory(vary));
     }
 
     pub(crate) fn remove(&self, key: &Key) {
@@ -107,10 +100,8 @@ impl Memory {
 
     /// Removes an entry if it is still this edition.
     pub(crate) fn discard(&self, key: &Key, edition: Edition) {
-        self.items.remove_if(
-            key,
-            |held| matches!(held, Held::Entry(held) if held.entry.edition == edition),
-        );
+        self.items
+            .remove_if(key, |item| matches!(item, Item::Entry(entry) if entry.edition == edition));
     }
 
     pub(crate) fn invalidate(&self, scopes: &[Scope]) {
@@ -126,13 +117,15 @@ impl Memory {
 #[derive(Clone)]
 struct Scale;
 
-impl Weighter<Key, Held> for Scale {
-    fn weight(&self, _: &Key, held: &Held) -> u64 {
-        let bytes = match held {
-            Held::Directory(vary) => vary.iter().map(|name| name.len() + HEADER_OVERHEAD).sum(),
-            Held::Entry(held) => {
-                let headers = held.entry.content.headers.capacity() * HEADER_OVERHEAD;
-                held.entry.size + headers + held.stamps.len() * STAMP_OVERHEAD
+impl Weighter<Key, Item> for Scale {
+    fn weight(&self, _: &Key, item: &Item) -> u64 {
+        let bytes = match item {
+            Item::Directory(vary) => vary.iter().map(|name| name.len() + HEADER_OVERHEAD).sum(),
+            Item::Entry(entry) => {
+                // With the copy that hits use, which has up to three more.
+                let headers = &entry.content.headers;
+                let headers = (headers.capacity() + headers.len() + 3) * HEADER_OVERHEAD;
+                entry.size + headers + entry.scopes.len() * STAMP_OVERHEAD
             }
         };
         (bytes + ITEM_OVERHEAD) as u64

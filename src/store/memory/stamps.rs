@@ -22,7 +22,7 @@ struct Table {
     position: u64,
 }
 
-pub(super) struct Stamp {
+pub(in crate::store) struct Stamp {
     scope: Scope,
     holds: AtomicBool,
     table: Weak<Mutex<Table>>,

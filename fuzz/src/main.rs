@@ -1,0 +1,14 @@
+//! Runs the target that `FUZZ_TARGET` names. `scripts/fuzz` builds and starts it.
+
+#![no_main]
+
+use std::sync::LazyLock;
+
+use tower_output_cache::fuzz::{TARGETS, Target};
+
+static TARGET: LazyLock<Target> = LazyLock::new(|| {
+    let wanted = std::env::var("FUZZ_TARGET").unwrap_or_default();
+    TARGETS.into_iter().find(|(name, _)| *name == wanted).expect("FUZZ_TARGET names a target")
+});
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| (TARGET.1)(input));

@@ -1,0 +1,173 @@
+//! The fuzzer's targets. Each feeds bytes to a parser, and checks what must hold for any input.
+//! The tests run them on `fuzz/seeds`, which also keeps each input that once failed.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
+use tokio::time::Instant;
+
+use crate::CachePolicy;
+use crate::http::range::{self, Wanted};
+use crate::http::{
+    conditional, cookie, directives::Directives, fields, json, query::QueryFilter, tags, target,
+    vary,
+};
+use crate::policy::response::Answered;
+use crate::policy::reuse::Failure;
+use crate::policy::template::Template;
+use crate::store::entry::{Item, MAX_TTL};
+use crate::store::key::KeyHasher;
+use crate::store::redis::RedisServers;
+use crate::store::scope::Scope;
+use crate::store::{format, memcached};
+
+/// A target, by name.
+pub type Target = (&'static str, fn(&[u8]));
+
+/// Every target.
+pub const TARGETS: [Target; 7] = [
+    ("entry", entry),
+    ("headers", headers),
+    ("range", range),
+    ("query", query),
+    ("template", template),
+    ("url", url),
+    ("json", json),
+];
+
+/// A payload under a correct checksum, and as many stamps as its first byte says.
+fn entry(input: &[u8]) {
+    let key = KeyHasher::new("fuzz").finish();
+    assert!(format::decode(&key, &Bytes::copy_from_slice(input)).is_none());
+    let Some((stamps, payload)) = input.split_first() else { return };
+    let framed = format::frame(&key, format::new_edition(), payload, &[]);
+    let record = [&framed[..], &b"1".repeat(16 * usize::from(*stamps))].concat();
+    let Some((Item::Entry(entry), stamps)) = format::decode(&key, &record.into()) else { return };
+    assert_eq!(stamps.len(), entry.scopes.len());
+    let (rules, now) = (CachePolicy::from_headers().client_directives().rules, Instant::now());
+    rules.reuse(&entry, &entry.content.headers, now);
+    rules.covers(Failure::Service, &entry, now);
+    assert!(entry.lifetime.store_ttl(entry.elapsed(now)) <= entry.lifetime.keep);
+    assert!(entry.content.labels.iter().count() <= entry.size);
+    crate::value::codec::decode::<serde_json::Value>(&entry.content.body);
+}
+
+/// Lines of `name: value`, taken for both a request's and a response's.
+fn headers(input: &[u8]) {
+    let field = |line: &[u8]| {
+        let (name, value) = crate::http::list::split_once(line, b':');
+        HeaderName::from_bytes(name).ok().zip(HeaderValue::from_bytes(value?).ok())
+    };
+    let mut headers: HeaderMap = input.split(|&byte| byte == b'\n').filter_map(field).collect();
+    let (mut response, ()) = Response::new(()).into_parts();
+    response.headers = headers.clone();
+    let request = Answered { headers: &headers, credentials: &[], delay: Duration::ZERO };
+    if let Ok(storable) = CachePolicy::from_headers().rules.judge(request, &response) {
+        assert!(
+            storable.lifetime.fresh <= storable.lifetime.keep
+                && storable.lifetime.keep <= 2 * MAX_TTL
+        );
+        vary::variant(
+            &KeyHasher::new("").finish(),
+            storable.vary.as_deref().unwrap_or(&[]),
+            &headers,
+        );
+    }
+    conditional::is_not_modified(&headers, &headers, Some(Duration::ZERO));
+    conditional::range_applies(&headers, &headers);
+    assert!(fields::replayable(&headers, &[]).len() <= headers.len());
+    assert!(cookie::named(&headers, "a").count() <= input.len());
+    assert!(tags::declared(&headers).all(|tag| !tag.is_empty()));
+    assert!(target::locations(&headers, "a.test", "/a/b").iter().all(|path| path.starts_with('/')));
+
+    // Whatever is there already can't hide these.
+    headers.append(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    fields::mark_private(&mut headers);
+    let directives = Directives::of(&headers);
+    assert!(directives.no_store && directives.private);
+}
+
+fn range(input: &[u8]) {
+    let Some((length, Ok(value))) = input
+        .split_first()
+        .map(|(length, value)| (usize::from(*length), HeaderValue::from_bytes(value)))
+    else {
+        return;
+    };
+    if let Wanted::Part(part) =
+        range::wanted(&HeaderMap::from_iter([(header::RANGE, value)]), length)
+    {
+        assert!(part.start < part.end && part.end <= length);
+    }
+}
+
+fn query(input: &[u8]) {
+    let query = String::from_utf8_lossy(input);
+    let mut kept: Vec<&str> = QueryFilter::default().apply(&query).collect();
+    assert!(QueryFilter::default().apply(&kept.join("&")).eq(kept.iter().copied()));
+    let mut sent: Vec<&str> = query.split('&').collect();
+    kept.sort_unstable();
+    sent.sort_unstable();
+    assert_eq!(kept, sent);
+}
+
+fn template(input: &[u8]) {
+    let text = String::from_utf8_lossy(input).into_owned();
+    let parameters = [("id".to_owned(), text.clone())];
+    let _ = Template::parse(&text).map(|template| template.expand(&parameters));
+    let escaped = text.replace('{', "{{").replace('}', "}}");
+    assert_eq!(
+        Template::parse(&format!("{escaped}{{id}}"))
+            .and_then(|template| template.expand(&parameters)),
+        Ok(text.repeat(2))
+    );
+    assert_eq!(Scope::namespace_levels(&text).last(), Some(Scope::namespace(&text)));
+}
+
+fn url(input: &[u8]) {
+    const SECRET: &str = "hunter2";
+    let text = String::from_utf8_lossy(input).replace(SECRET, "");
+    assert!(target::path_of(&text).is_none_or(|path| path.starts_with('/')));
+    for rest in [
+        text.clone(),
+        format!(":{SECRET}{text}@host/0"),
+        format!("app:{text}{SECRET}@host/0"),
+        format!(":{SECRET}@{text}"),
+    ] {
+        for scheme in ["redis", "rediss+cluster", "redis+sentinel", "redis+unix"] {
+            let parsed = format!("{:?}", RedisServers::parse(scheme, &rest));
+            assert!(
+                !parsed.contains(SECRET) || text.contains(SECRET),
+                "{scheme}://{rest} shows {parsed}"
+            );
+        }
+        let _ = [false, true].map(|is_unix| memcached::open(is_unix, &rest, "toc"));
+    }
+}
+
+fn json(input: &[u8]) {
+    json::canonical(input);
+    if let Ok(value) = serde_json::from_slice::<serde_json::Value>(input) {
+        assert_eq!(
+            json::canonical(format!("{value}").as_bytes()),
+            json::canonical(format!("{value:#}").as_bytes())
+        );
+    }
+}
+
+#[test]
+fn every_seed_passes_whole_and_cut_short() {
+    for (name, target) in TARGETS {
+        let directory = format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR"));
+        let seeds: Vec<_> = std::fs::read_dir(directory)
+            .unwrap()
+            .map(|file| std::fs::read(file.unwrap().path()).unwrap())
+            .collect();
+        assert!(!seeds.is_empty(), "{name}");
+        seeds
+            .iter()
+            .flat_map(|seed| (0..=seed.len()).map(|length| &seed[..length]))
+            .for_each(target);
+    }
+}

@@ -143,7 +143,8 @@ impl CacheBuilder {
     }
 
     /// Makes an invalidation fail unless this many replicas confirm it (`WAIT`) within half the
-    /// [`timeout`](Self::timeout). Until they do, the instance answers uncached.
+    /// [`timeout`](Self::timeout). Until they do, the instance answers uncached. With all the
+    /// replicas, it also catches an invalidation sent to a primary that has just been replaced.
     #[cfg(feature = "redis")]
     pub fn wait_for_replicas(mut self, replicas: u32) -> Self {
         self.redis.replicas = replicas;

@@ -124,8 +124,13 @@ impl Cache {
     ///
     /// The cache still works afterwards, straight from the store. Dropping the last handle does
     /// the same in the background.
-    pub async fn shutdown(&self) {
-        self.0.engine.shutdown().await;
+    ///
+    /// # Errors
+    ///
+    /// If invalidations that failed earlier still haven't reached the store after two more seconds.
+    /// They are lost when the process exits.
+    pub async fn shutdown(&self) -> Result<(), Error> {
+        self.0.engine.shutdown().await
     }
 
     pub(crate) fn new(engine: Engine, credentials: Vec<HeaderName>, sends_status: bool) -> Self {

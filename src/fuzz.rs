@@ -42,7 +42,7 @@ fn entry(input: &[u8]) {
     assert!(format::decode(&key, &Bytes::copy_from_slice(input)).is_none());
     let Some((stamps, payload)) = input.split_first() else { return };
     let framed = format::frame(&key, format::new_edition(), payload, &[]);
-    let record = [&framed[..], &b"1".repeat(16 * usize::from(*stamps))].concat();
+    let record = [&framed[..], &b"1".repeat(8 * usize::from(*stamps))].concat();
     let Some((Item::Entry(entry), stamps)) = format::decode(&key, &record.into()) else { return };
     assert_eq!(stamps.len(), entry.scopes.len());
     let (rules, now) = (CachePolicy::from_headers().client_directives().rules, Instant::now());

@@ -1,8 +1,49 @@
-#![cfg_attr(all(feature = "axum", feature = "redis"), doc = include_str!("../README.md"))]
-#![cfg_attr(
-    not(all(feature = "axum", feature = "redis")),
-    doc = "A response cache for tower services."
-)]
+//! A response cache for axum and other tower services. Responses live in memory, Redis or
+//! Memcached, an invalidation is final on every instance, and a burst of misses runs the handler once.
+//!
+//! ```
+//! # #[cfg(feature = "axum")] {
+//! use std::time::Duration;
+//!
+//! use axum::Router;
+//! use axum::routing::{delete, get};
+//! use tower_output_cache::{Cache, CacheLayer, CachePolicy, Invalidates};
+//!
+//! let cache = Cache::memory(); // or Cache::connect("redis://127.0.0.1").await?
+//! let cached = CachePolicy::ttl(Duration::from_secs(60)).tag("product:{id}");
+//! let outdated = Invalidates::tag("product:{id}");
+//! let app: Router = Router::new()
+//!     .route("/products/{id}", get(async || "a teapot").route_layer(cached))
+//!     .route("/products/{id}", delete(async || "deleted").route_layer(outdated))
+//!     .layer(CacheLayer::new(cache));
+//! # }
+//! ```
+//!
+//! | To | Use |
+//! | --- | --- |
+//! | Choose a store, and invalidate | [`Cache`], [`CacheBuilder`], [`Store`] |
+//! | Cache routes | [`CacheLayer`] on the router, and a [`CachePolicy`] on each |
+//! | Invalidate after a write route | [`Invalidates`] |
+//! | Decide in the handler | [`CacheTags`], [`CacheTtl`], [`NoStore`] |
+//! | Cache any serde value | `Cache::value`, with the `values` feature |
+//! | Fill ahead of users | [`Warmer`] |
+//! | See why something isn't cached | The `Cache-Status` header, [`Reason`], [`Stats`], and `Admin` with the `admin` feature |
+//!
+//! # Guarantees
+//!
+//! 1. Once an invalidation has returned `Ok`, no request that starts afterwards, on any instance,
+//!    gets a covered response whose handler began before the call.
+//! 2. An invalidation costs the same for ten entries or ten million.
+//! 3. A burst of misses on one key runs the handler once, across the fleet.
+//! 4. A request with credentials shares no response, unless the policy or, under
+//!    [`from_headers`](CachePolicy::from_headers), the response says so.
+//! 5. A slow or dead store means uncached answers, promptly.
+//! 6. A hot hit on Redis needs no network, and the first guarantee still holds.
+//!
+//! The package's `docs/consistency.md` states where each ends, and its README lists the features.
+//! Read `docs/safety.md` before caching anything that depends on who asks.
+
+#![cfg_attr(docsrs, feature(doc_cfg))]
 #![forbid(unsafe_code)]
 #![deny(missing_docs, unreachable_pub)]
 #![warn(missing_debug_implementations)]
@@ -53,3 +94,22 @@ pub use crate::store::redis::RedisServers;
 #[cfg(feature = "values")]
 pub use crate::value::{Background, CachedValue, Declare, Declared, Inline, ValueKey};
 pub use crate::warm::{WarmOutcome, WarmProgress, WarmReport, Warmed, Warmer};
+
+/// The manual's examples, as tests.
+#[cfg(doctest)]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident = $path:literal,)+) => {$(#[doc = include_str!($path)] mod $name {})+};
+    }
+
+    pages! {
+        readme = "../README.md",
+        http = "../docs/http.md",
+        operations = "../docs/operations.md",
+        patterns = "../docs/patterns.md",
+        redis = "../docs/redis.md",
+        rfc9111 = "../docs/rfc9111.md",
+        safety = "../docs/safety.md",
+        stores = "../docs/stores.md",
+    }
+}

@@ -57,9 +57,21 @@ fn stored() -> impl Strategy<Value = (Content, Lifetime, Vec<Scope>)> {
     let lifetime = any::<[u32; 6]>().prop_map(|times| {
         let [fresh, while_revalidating, if_error, keep, initial_age, idle] =
             times.map(|time| Duration::from_millis(time.into()));
-        Lifetime { fresh, while_revalidating, if_error, keep, initial_age, idle }
+        Lifetime {
+            fresh,
+            while_revalidating: fresh + while_revalidating,
+            if_error: fresh + if_error,
+            keep: fresh + keep,
+            initial_age,
+            idle,
+        }
     });
-    (content, lifetime, vec(any::<u64>().prop_map(Scope), 0..5))
+    (
+        content,
+        lifetime,
+        vec(any::<u64>().prop_map(Scope), 0..5)
+            .prop_map(|scopes| [vec![Scope::ALL], scopes].concat()),
+    )
 }
 
 fn record_of(
@@ -68,7 +80,7 @@ fn record_of(
 ) -> (Vec<u8>, Vec<Token>) {
     let stamps: Vec<Token> = scopes.iter().map(|_| Token::random()).collect();
     let (encoded, _) = encode_entry(key, content, lifetime, scopes).unwrap();
-    (encoded.iter().chain(stamps.iter().flat_map(Token::as_bytes)).copied().collect(), stamps)
+    (encoded.iter().copied().chain(stamps.iter().copied().flat_map(Token::pack)).collect(), stamps)
 }
 
 proptest! {

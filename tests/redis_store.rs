@@ -147,7 +147,7 @@ async fn a_flipped_bit_or_an_unknown_version_is_a_miss() {
     let app = app_on(&cache, Origin::new().route(), CachePolicy::ttl(HOUR));
     get(&app, "/1").await;
     let key = redis.run::<Vec<String>>(&["KEYS", "toc:e:*"]).remove(0);
-    let in_body = (redis.run::<usize>(&["STRLEN", &key]) - 33).to_string();
+    let in_body = (redis.run::<usize>(&["STRLEN", &key]) - 17).to_string();
     for offset in ["0", &in_body] {
         redis.run::<()>(&["SETRANGE", &key, offset, "9"]);
         let seen = get(&app, "/1").await;
@@ -204,4 +204,40 @@ async fn a_frozen_redis_means_uncached_answers() {
     let seen = get(&app, "/1").await;
     assert_eq!((seen.text(), seen.outcome()), ("v1", "fwd=miss; detail=store-error"));
     assert_eq!(cache.clear().await.unwrap_err().kind(), ErrorKind::Unavailable);
+}
+
+#[tokio::test]
+async fn shutdown_tells_of_invalidations_that_the_store_never_got() {
+    let mut redis = Redis::start();
+    let cache = builder().connect(redis.url()).await.unwrap();
+    redis.server.kill();
+    get(&tagged(&cache, &Origin::new()), "/1").await;
+    cache.shutdown().await.unwrap();
+    cache.invalidate_tag("tag").await.unwrap_err();
+    assert!(cache.shutdown().await.unwrap_err().to_string().contains("have not reached"));
+    redis.server.start();
+    eventually("they are delivered", || async { cache.shutdown().await.is_ok() }).await;
+    assert_eq!(redis.run::<u32>(&["XLEN", "toc:log"]), 1);
+}
+
+#[tokio::test]
+async fn reads_that_come_together_share_a_command_and_each_gets_its_own_entry() {
+    let redis = Redis::start();
+    let cache = builder().near_capacity(0).connect(redis.url()).await.unwrap();
+    let route = axum::routing::get(async |uri: http::Uri| uri.to_string());
+    let app = app_on(&cache, route, CachePolicy::ttl(HOUR).tag("{id}"));
+    let uris: Vec<String> = (0..600).map(|id| format!("/{}", id % 150)).collect();
+    for uri in &uris {
+        get(&app, uri).await;
+    }
+    cache.invalidate_tag("7").await.unwrap();
+    let calls = cache.stats().store_latency.count;
+    let mut requests: Vec<_> = uris.iter().map(|uri| start(&app, uri, &[])).collect();
+    // The one that was to send the first batch goes away.
+    tokio::task::yield_now().await;
+    requests.remove(0).abort();
+    for (seen, uri) in finish(requests).await.iter().zip(&uris[1..]) {
+        assert!(seen.text() == uri && seen.is_hit() == (uri != "/7"), "{uri}: {seen:?}");
+    }
+    assert!(cache.stats().store_latency.count - calls < 60);
 }

@@ -70,6 +70,5 @@ Its admin page is at {base}/admin, and the token is {token}"
     let app = routes::app(db, cache.clone()).nest("/admin", admin);
     let interrupted = async { _ = tokio::signal::ctrl_c().await };
     axum::serve(listener, app).with_graceful_shutdown(interrupted).await?;
-    cache.shutdown().await;
-    Ok(())
+    Ok(cache.shutdown().await?)
 }

@@ -55,9 +55,10 @@ pub(super) async fn lookup(
             *lock(&varies_by) = names.to_vec();
             vary::variant(&key, names, &request.headers)
         };
-        let found = Visit::new(Arc::clone(cache.engine()), key, vec![Scope::ALL], rules.coalescing)
-            .look_up(&variant_of)
-            .await;
+        let found =
+            Visit::new(Arc::clone(cache.engine()), key, [Scope::ALL].into(), rules.coalescing)
+                .look_up(&variant_of)
+                .await;
         if let Some(found) = found {
             describe(&found.entry, &mut answer);
             return Ok(Json(answer));

@@ -13,7 +13,7 @@ pub(super) async fn stats(State(cache): State<Cache>) -> Json {
     answer["routes"] =
         stats.routes.iter().map(|(pattern, route)| (pattern, requests(route))).collect();
     answer["explanations"] =
-        stats.reasons.keys().map(|reason| (reason.as_str(), reason.explanation())).collect();
+        stats.total.reasons.keys().map(|reason| (reason.as_str(), reason.explanation())).collect();
     answer["invalidations"] = json!(stats.invalidations);
     answer["failed_invalidations"] = json!(stats.failed_invalidations);
     answer["local_bytes"] = json!(stats.local_bytes);

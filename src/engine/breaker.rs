@@ -15,12 +15,18 @@ const MAX_BACKLOG: usize = 4096;
 pub(super) struct Breaker {
     /// Written only under the backlog's lock.
     open: AtomicBool,
+    /// Whether there is a backlog, or one is being replayed. Also written under that lock.
+    owes: AtomicBool,
     backlog: Mutex<HashSet<Scope>>,
 }
 
 impl Breaker {
     pub(super) fn is_open(&self) -> bool {
         self.open.load(Ordering::SeqCst)
+    }
+
+    pub(super) fn owes(&self) -> bool {
+        self.owes.load(Ordering::SeqCst)
     }
 
     /// Opens it, with scopes to replay. Returns `true` if it was closed.
@@ -34,6 +40,7 @@ impl Breaker {
                 *backlog = HashSet::from([Scope::ALL]);
             }
         }
+        self.owes.fetch_or(!undelivered.is_empty(), Ordering::SeqCst);
         !self.open.swap(true, Ordering::SeqCst)
     }
 
@@ -41,6 +48,7 @@ impl Breaker {
     pub(super) fn take_backlog_or_close(&self) -> Option<Vec<Scope>> {
         let mut backlog = lock(&self.backlog);
         if backlog.is_empty() {
+            self.owes.store(false, Ordering::SeqCst);
             self.open.store(false, Ordering::SeqCst);
             return None;
         }

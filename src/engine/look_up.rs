@@ -61,8 +61,7 @@ impl Visit {
             let keys = &keys[..1 + usize::from(variant.is_some())];
             let hinted = remote.hints.scopes(&keys[keys.len() - 1]);
             let scopes = hinted.unwrap_or_else(|| Arc::clone(&self.scopes));
-            let read =
-                remote.call(partition, &mut self.budget, |store| store.read(keys, &scopes)).await?;
+            let read = remote.read(partition, &mut self.budget, keys, &scopes).await?;
 
             let mut records = keys.iter().zip(read.records).map(|(key, record)| {
                 let edition = record.as_deref().and_then(Edition::of);
@@ -129,11 +128,8 @@ impl Visit {
         if in_common == entry.scopes.len() {
             return Ok(true);
         }
-        let read = remote
-            .call(remote.locate(&self.key), &mut self.budget, |store| {
-                store.read(&[], &entry.scopes)
-            })
-            .await?;
+        let read =
+            remote.read(remote.locate(&self.key), &mut self.budget, &[], &entry.scopes).await?;
         Ok(read.stamps.len() == made_under.len() && equal(&read.stamps))
     }
 }

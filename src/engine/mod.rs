@@ -15,6 +15,7 @@ mod lock;
 mod look_up;
 mod near;
 mod passes;
+mod reads;
 mod remote;
 mod sliding;
 mod visit;
@@ -160,10 +161,12 @@ impl Engine {
         pings.join_all().await.into_iter().collect()
     }
 
-    pub(crate) async fn shutdown(&self) {
-        if let Some(near) = self.remote.as_ref().and_then(|remote| remote.near.as_ref()) {
+    pub(crate) async fn shutdown(&self) -> Result<(), Error> {
+        let Some(remote) = &self.remote else { return Ok(()) };
+        if let Some(near) = &remote.near {
             near.stop().await;
         }
+        remote.replayed().await
     }
 
     pub(crate) fn stats(&self) -> Stats {

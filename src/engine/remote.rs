@@ -11,6 +11,7 @@ use super::RemoteSettings;
 use super::breaker::Breaker;
 use super::hints::Hints;
 use super::near::{Members, Near};
+use super::reads::OpenBatch;
 use super::sliding::Renewals;
 use crate::stats::Counters;
 use crate::store::key::Key;
@@ -32,6 +33,7 @@ pub(super) struct Remote {
     pub(super) compress_above: usize,
     pub(super) hints: Hints,
     pub(super) renewals: Renewals,
+    pub(super) batches: Vec<OpenBatch>,
     pub(super) near: Option<Near>,
     pub(super) members: Option<Arc<Members>>,
     breakers: Vec<Breaker>,
@@ -60,6 +62,7 @@ impl Remote {
             compress_above: settings.compress_above,
             hints: Hints::new(),
             renewals: Renewals::new(),
+            batches: store.partitions.iter().map(|_| OpenBatch::default()).collect(),
             near: near.map(|members| Near::new(Arc::clone(members), Arc::clone(local))),
             members,
             breakers: store.partitions.iter().map(|_| Breaker::default()).collect(),
@@ -95,6 +98,21 @@ impl Remote {
 
     pub(super) fn is_available(&self) -> bool {
         !self.breakers.iter().any(Breaker::is_open)
+    }
+
+    /// Waits a little for every backlog to reach the store.
+    pub(super) async fn replayed(&self) -> Result<(), Error> {
+        let replayed = async {
+            while self.breakers.iter().any(Breaker::owes) {
+                sleep(FIRST_PROBE_PAUSE).await;
+            }
+        };
+        let lost = |_| {
+            Error::unavailable(
+                "invalidations that failed have not reached the store; call `clear` when it is back",
+            )
+        };
+        timeout(CONNECT_TIMEOUT, replayed).await.map_err(lost)
     }
 
     pub(super) fn full_budget(&self) -> Budget {

@@ -22,7 +22,9 @@ const MAX_ROUNDS: u32 = 8;
 const MAX_LEADERS: u32 = 3;
 /// How many other instances' fills a leader waits for in vain before it goes without the lock.
 const MAX_LOCK_WAITS: u32 = 2;
-const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(15);
+/// Another instance's lock is polled after a quarter of the time waited so far, within these bounds.
+const SHORTEST_POLL_PAUSE: Duration = Duration::from_millis(1);
+const LONGEST_POLL_PAUSE: Duration = Duration::from_millis(15);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Coalescing {
@@ -84,12 +86,12 @@ impl Visit {
     pub(crate) fn new(
         engine: Arc<Engine>,
         key: Key,
-        scopes: Vec<Scope>,
+        scopes: Arc<[Scope]>,
         coalescing: Coalescing,
     ) -> Self {
         Self {
             key,
-            scopes: scopes.into(),
+            scopes,
             slot: key,
             seen: None,
             replaces: None,
@@ -245,10 +247,11 @@ impl Visit {
         lead: &Lead,
         holder: Token,
     ) -> Result<Option<Token>, Error> {
-        let deadline = self.deadline.min(Instant::now() + self.coalescing.max_wait);
+        let started = Instant::now();
+        let deadline = self.deadline.min(started + self.coalescing.max_wait);
         while Instant::now() < deadline {
             lead.reassure();
-            sleep(LOCK_POLL_INTERVAL).await;
+            sleep((started.elapsed() / 4).clamp(SHORTEST_POLL_PAUSE, LONGEST_POLL_PAUSE)).await;
             self.renew_budget();
             let owner = remote
                 .call(remote.locate(&self.key), &mut remote.full_budget(), |store| {

@@ -45,17 +45,28 @@ impl<S, B: Send + 'static> Exchange<S, B> {
         S: Inner<B, R>,
     {
         if self.parts.method == Method::POST
-            && let Err(reason) = self.add_body_to_key().await
+            && let Err(reason) = Box::pin(self.add_body_to_key()).await
         {
-            return self.forward(Outcome::Bypass(reason), None).await;
+            return Box::pin(self.forward(Outcome::Bypass(reason), None)).await;
         }
         let mut visit = self.subject.visit();
         let found = self.subject.look_up(&mut visit, &self.parts.headers).await;
         if let Some(soft_timeout) = SoftTimeout::of(&self.subject, &self.parts, found.as_ref()) {
             return Box::pin(soft_timeout.serve(self, visit, found)).await;
         }
-        let step = choose::<B>(&self.subject, &self.parts, &mut visit, found).await;
-        self.take(step, visit).await
+        let now = Instant::now();
+        if let Some(Found { entry, tier }) = &found
+            && self.subject.reuse(entry, &self.parts.headers, now) == Reuse::Fresh
+        {
+            let response = answer::from_entry(entry, &self.parts.method, &self.parts.headers, now);
+            return Ok((response.map(CacheBody::whole), Outcome::Hit(*tier, entry.content.cost)));
+        }
+        // Boxed, so that a hit doesn't allocate and move the state of a fill.
+        Box::pin(async move {
+            let step = choose::<B>(&self.subject, &self.parts, &mut visit, found).await;
+            self.take(step, visit).await
+        })
+        .await
     }
 
     pub(super) async fn take<R: InnerBody>(

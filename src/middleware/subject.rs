@@ -30,7 +30,7 @@ impl Subject {
         Visit::new(
             Arc::clone(self.cache.engine()),
             self.key,
-            self.dependencies.scopes.clone(),
+            Arc::clone(&self.dependencies.scopes),
             self.rules.coalescing,
         )
     }

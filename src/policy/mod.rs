@@ -49,6 +49,16 @@ pub struct CachePolicy {
 impl CachePolicy {
     /// Caches 200 responses to GET for `ttl`, which counts in milliseconds, up to a year.
     pub fn ttl(ttl: Duration) -> Self {
+        if ttl.is_zero() {
+            tracing::warn!(
+                "a TTL of zero stores nothing unless the handler returns `CacheTtl`; to exempt a route, use `CachePolicy::never()`"
+            );
+        } else if ttl > MAX_TTL {
+            tracing::warn!(
+                ?ttl,
+                "this TTL is cut to a year; check its unit, or pass a year or less"
+            );
+        }
         let ttl = ttl.min(MAX_TTL);
         Self::new(Mode::Ttl(ttl)).shaping("ttl", millis(ttl), |_| {})
     }

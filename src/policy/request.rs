@@ -1,5 +1,7 @@
 //! What a policy makes of a request: whether it may be cached, its key and its scopes.
 
+use std::sync::Arc;
+
 use http::header::{self, AUTHORIZATION, COOKIE, HOST};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
@@ -32,7 +34,7 @@ pub(crate) struct Asked<'a> {
 /// What a request's entry depends on, before its handler has declared anything.
 #[derive(Clone)]
 pub(crate) struct Dependencies {
-    pub(crate) scopes: Vec<Scope>,
+    pub(crate) scopes: Arc<[Scope]>,
     pub(crate) tags: Vec<String>,
 }
 
@@ -180,7 +182,8 @@ impl Rules {
                 None => Reason::Misconfigured,
             })
         };
-        let mut scopes = vec![Scope::ALL, Scope::path(path)];
+        let mut scopes = Vec::with_capacity(2 + self.tags.len());
+        scopes.extend([Scope::ALL, Scope::path(path)]);
         for namespace in &self.namespaces {
             let namespace = expand(namespace)?;
             if namespace.split(':').count() > MAX_NAMESPACE_LEVELS {
@@ -193,7 +196,7 @@ impl Rules {
         if scopes.len() > MAX_SCOPES {
             return Err(Reason::TooManyTags);
         }
-        Ok(Dependencies { scopes, tags })
+        Ok(Dependencies { scopes: scopes.into(), tags })
     }
 
     pub(crate) fn complain(&self, mistake: &str) -> Reason {

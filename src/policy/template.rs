@@ -61,7 +61,7 @@ impl Template {
         parameters: &'a Parameters,
         escape: impl Fn(&'a str) -> Cow<'a, str>,
     ) -> Result<String, String> {
-        let mut text = String::new();
+        let mut text = String::with_capacity(self.source.len() + 16);
         for piece in &self.pieces {
             match piece {
                 Piece::Text(piece) => text.push_str(piece),

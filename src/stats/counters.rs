@@ -113,7 +113,7 @@ impl Counters {
         for route in self.routes.iter() {
             let requests = route.snapshot();
             if requests.count() > 0 {
-                stats.total += &requests;
+                stats.total.add(&requests);
                 stats.routes.insert(route.pattern.to_string(), requests);
             }
         }

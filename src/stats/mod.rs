@@ -6,7 +6,6 @@ mod exported;
 mod routes;
 
 use std::collections::BTreeMap;
-use std::ops::{AddAssign, Deref};
 use std::time::Duration;
 
 pub(crate) use self::counters::Counters;
@@ -14,8 +13,6 @@ pub(crate) use self::routes::RouteId;
 use crate::Reason;
 
 /// What this instance's cache has done since it was made, from [`Cache::stats`](crate::Cache::stats).
-///
-/// It dereferences to its [`total`](Self::total), so `stats.hits` counts the hits of all routes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
@@ -80,14 +77,6 @@ pub struct Latency {
     pub p99: Duration,
 }
 
-impl Deref for Stats {
-    type Target = Requests;
-
-    fn deref(&self) -> &Requests {
-        &self.total
-    }
-}
-
 impl Requests {
     /// How many requests there were.
     pub fn count(&self) -> u64 {
@@ -98,10 +87,8 @@ impl Requests {
     pub fn hit_ratio(&self) -> f64 {
         (self.hits + self.stale + self.coalesced) as f64 / self.count().max(1) as f64
     }
-}
 
-impl AddAssign<&Self> for Requests {
-    fn add_assign(&mut self, other: &Self) {
+    fn add(&mut self, other: &Self) {
         self.hits += other.hits;
         self.local_hits += other.local_hits;
         self.shared_hits += other.shared_hits;

@@ -1,17 +1,5 @@
 //! The bytes of an entry. Anything damaged, misplaced or of another version decodes to `None`.
-//!
-//! ```text
-//! record    = version:u8 random:7 checksum:u32 length:number payload stamp*
-//! payload   = 0 entry | 1 directory | 2 length:number zstd(0 entry)
-//! entry     = stored_at fresh while_revalidating if_error keep initial_age idle   (numbers, in ms)
-//!             cost (in µs)  count scope:u64*  labels:text  flags status
-//!             count (name:text value:text)*  body
-//! directory = count name:text*
-//! ```
-//!
-//! A number or count is LEB128, a text is a number and that many bytes, and fixed-width integers
-//! are big-endian. The checksum is a CRC-32 of the key and the payload. The store appends the
-//! stamps, one for each scope.
+//! docs/format.md gives the layout. The store appends the stamps.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
@@ -50,10 +38,13 @@ pub(crate) fn encode_entry(
     let now = wall_clock();
     let mut head = vec![ENTRY];
     let Lifetime { fresh, while_revalidating, if_error, keep, initial_age, idle } = *lifetime;
+    let [while_revalidating, if_error, keep] =
+        [while_revalidating, if_error, keep].map(|end| end.saturating_sub(fresh));
     for time in [now, fresh, while_revalidating, if_error, keep, initial_age, idle] {
         put_number(&mut head, u64::try_from(time.as_nanos().div_ceil(1_000_000)).ok()?);
     }
     put_number(&mut head, u64::try_from(content.cost.as_micros()).ok()?);
+    let scopes = scopes.strip_prefix(&[Scope::ALL])?;
     put_number(&mut head, scopes.len() as u64);
     scopes.iter().for_each(|scope| head.put_u64(scope.0));
     put_text(&mut head, &content.labels.0);
@@ -97,7 +88,7 @@ pub(crate) fn decode(key: &Key, record: &Bytes) -> Option<(Item, Vec<Token>)> {
     if checksum(key, &payload, &[]) != expected {
         return None;
     }
-    let stamps = Token::parse_all(&rest)?;
+    let stamps = Token::unpack_all(&rest)?;
     if payload.first() == Some(&COMPRESSED) {
         payload.advance(1);
         let length = count(&mut payload, compression::MAX_LENGTH)?;
@@ -122,18 +113,18 @@ fn read_entry(mut payload: Bytes, record: &Bytes, now: Duration) -> Option<Entry
     let size = record.len().max(payload.len());
     let input = &mut payload;
     let mut time = || number(input).map(Duration::from_millis);
-    let stored_at = time()?;
+    let (stored_at, fresh) = (time()?, time()?);
     let lifetime = Lifetime {
-        fresh: time()?,
-        while_revalidating: time()?,
-        if_error: time()?,
-        keep: time()?,
+        fresh,
+        while_revalidating: fresh + time()?,
+        if_error: fresh + time()?,
+        keep: fresh + time()?,
         initial_age: time()?,
         idle: time()?,
     };
     let cost = Duration::from_micros(number(input)?);
     let scopes = (0..count(input, MAX_SCOPES)?).map(|_| input.try_get_u64().ok().map(Scope));
-    let scopes = scopes.collect::<Option<_>>()?;
+    let scopes = [Some(Scope::ALL)].into_iter().chain(scopes).collect::<Option<_>>()?;
     let labels = Labels(text(input)?);
     let flags = number(input).filter(|flags| flags & !MADE_ETAG == 0)?;
     let status = StatusCode::from_u16(number(input)?.try_into().ok()?).ok()?;

@@ -3,6 +3,9 @@
 use super::key::Key;
 use super::scope::Scope;
 
+/// How much of a key is in its name. A record's checksum covers all of it.
+const KEY_BYTES: usize = 16;
+
 /// The key names of one partition.
 #[derive(Clone)]
 pub(super) struct KeyNames {
@@ -25,11 +28,11 @@ impl KeyNames {
     }
 
     pub(super) fn entry(&self, key: &Key) -> String {
-        self.name(":e:", key.as_bytes())
+        self.name(":e:", &key.as_bytes()[..KEY_BYTES])
     }
 
     pub(super) fn lock(&self, key: &Key) -> String {
-        self.name(":l:", key.as_bytes())
+        self.name(":l:", &key.as_bytes()[..KEY_BYTES])
     }
 
     pub(super) fn stamps(&self, scopes: &[Scope]) -> Vec<String> {
@@ -41,13 +44,13 @@ impl KeyNames {
         keys.iter().map(|key| self.entry(key)).chain(stamps).collect()
     }
 
+    /// `id` has at most [`KEY_BYTES`].
     fn name(&self, kind: &str, id: &[u8]) -> String {
         const HEX: &[u8; 16] = b"0123456789abcdef";
-        let mut name = String::with_capacity(self.base.len() + kind.len() + 2 * id.len());
-        name.push_str(&self.base);
-        name.push_str(kind);
-        let nibbles = id.iter().flat_map(|byte| [byte >> 4, byte & 15]);
-        name.extend(nibbles.map(|nibble| char::from(HEX[usize::from(nibble)])));
-        name
+        let mut hex = [0; 2 * KEY_BYTES];
+        for (pair, byte) in hex.chunks_exact_mut(2).zip(id) {
+            pair.copy_from_slice(&[HEX[usize::from(byte >> 4)], HEX[usize::from(byte & 15)]]);
+        }
+        [&self.base, kind, str::from_utf8(&hex[..2 * id.len()]).unwrap_or_default()].concat()
     }
 }

@@ -32,6 +32,22 @@ impl Token {
         text.chunks(Self::LEN).map(Self::parse).collect()
     }
 
+    /// As it follows a record: each two digits in one byte, as if they were hex.
+    pub(crate) fn pack(self) -> [u8; Self::LEN / 2] {
+        std::array::from_fn(|at| self.0[2 * at] << 4 | self.0[2 * at + 1] & 15)
+    }
+
+    pub(crate) fn unpack_all(bytes: &[u8]) -> Option<Vec<Self>> {
+        let (packed, []) = bytes.as_chunks::<{ Self::LEN / 2 }>() else { return None };
+        let digit = |packed: &[u8], at: usize| b'0' + (packed[at / 2] >> (4 - at % 2 * 4) & 15);
+        packed
+            .iter()
+            .map(|packed| {
+                Self::parse(&std::array::from_fn::<_, { Self::LEN }, _>(|at| digit(packed, at)))
+            })
+            .collect()
+    }
+
     pub(crate) fn as_bytes(&self) -> &[u8] {
         &self.0
     }

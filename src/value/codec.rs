@@ -14,13 +14,19 @@ pub(super) const NIL: &[u8] = &[0xc0];
 /// Decoding recurses, and stored bytes must not be able to overflow the stack.
 const MAX_DEPTH: usize = 128;
 
-/// Fails if the value can't be written, or wouldn't be read back as it is.
-pub(super) fn encode<T: Serialize + DeserializeOwned>(value: &T) -> Result<Vec<u8>, Error> {
+/// Fails if the value can't be written, or wouldn't be read back as it is. One over `limit` is
+/// not stored, and so not read back.
+pub(super) fn encode<T: Serialize + DeserializeOwned>(
+    value: &T,
+    limit: usize,
+) -> Result<Vec<u8>, Error> {
     let fails = |how: &str| {
         Error::invalid(format!("a value of type `{}` {how}", std::any::type_name::<T>()))
     };
     let bytes = write(value, 128).map_err(|error| fails("can't be serialized").caused_by(error))?;
-    decode::<T>(&bytes).ok_or_else(|| fails("doesn't deserialize to what was serialized"))?;
+    if bytes.len() <= limit && decode::<T>(&bytes).is_none() {
+        return Err(fails("doesn't deserialize to what was serialized"));
+    }
     Ok(bytes)
 }
 

@@ -100,7 +100,7 @@ where
             }
         };
         let cost = started.elapsed();
-        let encoded = codec::encode(&value).map_err(|cause| {
+        let encoded = codec::encode(&value, spec.max_size).map_err(|cause| {
             static LOGGED: AtomicBool = AtomicBool::new(false);
             if !LOGGED.swap(true, Ordering::Relaxed) {
                 tracing::error!(%cause, "a value can't be cached; further such values are only counted");

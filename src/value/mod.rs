@@ -119,7 +119,7 @@ impl<M, D> CachedValue<M, D> {
     {
         let (spec, key) = (&self.spec, self.spec.key::<T>());
         spec.remove().await?;
-        if let Ok(draft) = spec.draft(codec::encode(value)?, value, &self.declare) {
+        if let Ok(draft) = spec.draft(codec::encode(value, spec.max_size)?, value, &self.declare) {
             let _ = spec.visit(key).fill_alone().await.store(draft).await;
         }
         Ok(())

@@ -89,7 +89,7 @@ impl Spec {
     }
 
     pub(super) fn visit(&self, key: Key) -> Visit {
-        Visit::new(Arc::clone(self.cache.engine()), key, self.scopes(), self.coalescing)
+        Visit::new(Arc::clone(self.cache.engine()), key, self.scopes().into(), self.coalescing)
     }
 
     pub(super) async fn remove(&self) -> Result<(), Error> {

@@ -39,8 +39,8 @@ async fn each_route_counts_its_outcomes_and_the_time_saved() {
         [1, 2, 1, 1, 1]
     );
     assert_eq!((slow.time_saved, &slow.reasons), (6 * SECOND, &[(Reason::Credentials, 1)].into()));
-    assert_eq!(stats.reasons, [(Reason::Credentials, 1), (Reason::SetCookie, 1)].into());
-    assert_eq!((stats.count(), stats.hit_ratio(), stats.invalidations), (8, 0.5, 1));
+    assert_eq!(stats.total.reasons, [(Reason::Credentials, 1), (Reason::SetCookie, 1)].into());
+    assert_eq!((stats.total.count(), stats.total.hit_ratio(), stats.invalidations), (8, 0.5, 1));
     assert!(stats.local_bytes > 0 && stats.store_available);
 }
 
@@ -59,7 +59,7 @@ async fn labels_are_bounded_however_many_urls_or_routes_there_are() {
     for id in 0..600 {
         get(&app, &format!("/{id}/a")).await;
     }
-    assert_eq!((cache.stats().routes.len(), cache.stats().count()), (513, 2600));
+    assert_eq!((cache.stats().routes.len(), cache.stats().total.count()), (513, 2600));
 }
 
 #[tokio::test]
@@ -70,7 +70,10 @@ async fn the_stores_tiers_latency_errors_and_breaker_show() {
     get(&app, "/1").await;
     get(&app, "/1").await;
     let stats = cache.stats();
-    assert_eq!((stats.shared_hits, stats.local_hits, stats.store_latency.count), (1, 0, 4));
+    assert_eq!(
+        (stats.total.shared_hits, stats.total.local_hits, stats.store_latency.count),
+        (1, 0, 4)
+    );
     let latency = stats.store_latency;
     assert!(
         Duration::ZERO < latency.p50
@@ -82,7 +85,7 @@ async fn the_stores_tiers_latency_errors_and_breaker_show() {
     get(&app, "/1").await;
     let stats = cache.stats();
     assert_eq!(
-        (stats.store_errors, stats.store_available, stats.reasons[&Reason::StoreError]),
+        (stats.store_errors, stats.store_available, stats.total.reasons[&Reason::StoreError]),
         (1, false, 1)
     );
 }

@@ -141,7 +141,7 @@ async fn a_shutdown_or_a_drop_leaves_the_member_list() {
     let (redis, origin) = (Redis::start(), Origin::new());
     let (cache, app) = instance(builder().near_lease(LONG_LEASE), &redis.url(), &origin).await;
     until(&app, "/1", NEAR).await;
-    cache.shutdown().await;
+    cache.shutdown().await.unwrap();
     assert_eq!((members(&redis), get(&app, "/1").await.outcome()), (0, SHARED));
 
     let (cache, app) = instance(builder().near_lease(LONG_LEASE), &redis.url(), &origin).await;

@@ -13,6 +13,8 @@ mod support;
 
 mod checker;
 mod data;
+mod links;
+mod memcached;
 mod random;
 mod redis;
 
@@ -26,4 +28,9 @@ async fn one_redis() {
 #[tokio::test(flavor = "multi_thread")]
 async fn redis_cluster() {
     check(redis::Servers::cluster()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn two_memcached_servers() {
+    check(memcached::Servers::start()).await;
 }

@@ -4,8 +4,9 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use crate::checker::{Fault, LEASE, Store, TIMEOUT};
+use crate::links::{cut, delay, freeze};
 use crate::random::Random;
-use crate::rig::{Cluster, Delay, Proxy, reports, wait_until};
+use crate::rig::{Cluster, Proxy, reports, wait_until};
 use crate::support::Redis;
 
 /// Servers that the instances reach through a link each.
@@ -27,10 +28,10 @@ impl Store for Servers {
         ("lost heads", |servers, random| servers.evict("*:head", 1, random)),
         ("flushed data", |servers, random| servers.any(random).run(&["FLUSHALL"])),
         ("flushed scripts", |servers, random| servers.any(random).run(&["SCRIPT", "FLUSH"])),
-        ("cut connections", Self::cut),
-        ("jitter", |servers, random| servers.delay(3, Duration::from_millis(20), random)),
-        ("stalls", |servers, random| servers.delay(100, TIMEOUT + 2 * LEASE, random)),
-        ("a frozen server", Self::freeze),
+        ("cut connections", |servers, random| cut(&servers.links, random)),
+        ("jitter", |servers, random| delay(&servers.links, 3, Duration::from_millis(20), random)),
+        ("stalls", |servers, random| delay(&servers.links, 100, TIMEOUT + 2 * LEASE, random)),
+        ("a frozen server", |servers, random| freeze(&servers.any(random).server, random)),
         ("a full server", Self::fill_up),
         ("a restart from an old snapshot", Self::restart),
     ];
@@ -90,28 +91,6 @@ impl Servers {
             }
             sleep(random.millis(50));
         }
-    }
-
-    fn cut(&mut self, random: &mut Random) {
-        for _ in 0..5 {
-            self.links[random.below(self.links.len())].cut();
-            sleep(random.millis(200));
-        }
-    }
-
-    fn delay(&mut self, one_in: u64, longest: Duration, random: &mut Random) {
-        for link in &self.links {
-            link.delay(Delay::Random { seed: random.next(), one_in, longest });
-        }
-        sleep(Duration::from_millis(1500));
-        self.links.iter().for_each(|link| link.delay(Delay::None));
-    }
-
-    fn freeze(&mut self, random: &mut Random) {
-        let node = self.any(random);
-        node.server.signal("STOP");
-        sleep(TIMEOUT + random.millis(200));
-        node.server.signal("CONT");
     }
 
     fn fill_up(&mut self, random: &mut Random) {

@@ -185,8 +185,8 @@ async fn requests_are_counted_by_outcome_and_reason() {
         get_with(&app, "/1", headers).await;
     }
     let stats = cache.stats();
-    assert_eq!((stats.misses, stats.hits, stats.bypasses), (1, 2, 1));
-    assert_eq!(stats.reasons, [(Reason::Credentials, 1)].into());
+    assert_eq!((stats.total.misses, stats.total.hits, stats.total.bypasses), (1, 2, 1));
+    assert_eq!(stats.total.reasons, [(Reason::Credentials, 1)].into());
 }
 
 #[tokio::test]

@@ -46,7 +46,7 @@ async fn the_innermost_policy_alone_decides() {
     tokio::time::advance(Duration::from_secs(2)).await;
     assert!(!get(&app, "/").await.is_hit());
     let stats = cache.stats();
-    assert_eq!((stats.misses, stats.hits, stats.bypasses), (2, 2, 0));
+    assert_eq!((stats.total.misses, stats.total.hits, stats.total.bypasses), (2, 2, 0));
 }
 
 #[tokio::test]

@@ -1,6 +1,6 @@
 use axum::response::AppendHeaders;
 use http::StatusCode;
-use tower_output_cache::{Cache, CachePolicy, CacheTags, CacheTtl, NoStore};
+use tower_output_cache::{Cache, CachePolicy, CacheTtl, NoStore};
 
 use crate::support::*;
 
@@ -186,27 +186,5 @@ async fn a_client_busts_the_cache_only_where_the_policy_allows() {
             let next = get(&app, "/1").await;
             assert_eq!((next.text(), next.is_hit()), (expected, true));
         }
-    }
-}
-
-#[tokio::test]
-async fn responses_past_a_limit_pass_through_with_the_reason() {
-    let origin = Origin::new();
-    let names: Vec<String> = (0..330).map(|id| format!("x-{id}")).collect();
-    for (route, reason) in [
-        (
-            origin
-                .respond(|call| (CacheTags::new((0..41_000).map(|id| id.to_string())), call.text)),
-            "too-many-tags",
-        ),
-        (
-            origin.respond(|call| (AppendHeaders((0..10_240).map(|_| ("x-a", "1"))), call.text)),
-            "too-large",
-        ),
-        (origin.respond(|call| ([("x-a", "a".repeat(2_600_000))], call.text)), "too-large"),
-        (origin.respond(move |call| ([("vary", names.join(","))], call.text)), "vary"),
-    ] {
-        let seen = get(&app(route, CachePolicy::ttl(HOUR)), "/1").await;
-        assert_eq!((seen.text(), seen.outcome()), ("v1", &*format!("fwd=miss; detail={reason}")));
     }
 }

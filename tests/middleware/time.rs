@@ -19,7 +19,7 @@ async fn a_ttl_counts_in_milliseconds_and_age_in_seconds() {
 
 #[tokio::test(start_paused = true)]
 async fn zero_stores_nothing_and_the_longest_ttl_is_a_year() {
-    let origin = Origin::new();
+    let (origin, logs) = (Origin::new(), Logs::capture(tracing::Level::WARN));
     assert_eq!(
         get(&app(origin.route(), CachePolicy::ttl(Duration::ZERO)), "/1").await.outcome(),
         "fwd=miss; detail=no-lifetime"
@@ -30,6 +30,7 @@ async fn zero_stores_nothing_and_the_longest_ttl_is_a_year() {
         .refresh_ahead(Duration::ZERO);
     let app = app(origin.respond(|_| (CacheTtl(Duration::MAX), ())), endless);
     get(&app, "/1").await;
+    assert_eq!((logs.count("use `CachePolicy::never()`"), logs.count("cut to a year")), (1, 1));
     advance(364 * 24 * HOUR).await;
     assert!(get(&app, "/1").await.is_hit());
     advance(24 * HOUR).await;
@@ -77,7 +78,7 @@ async fn a_slow_leader_still_serves_those_who_waited_past_it() {
     let requests = start_many(&app, "/1", 50);
     origin.called(2).await;
     origin.allow(1);
-    eventually("the waiters are served", || async { cache.stats().coalesced == 48 }).await;
+    eventually("the waiters are served", || async { cache.stats().total.coalesced == 48 }).await;
     origin.open();
     finish(requests).await;
     assert_eq!(origin.calls(), 2);

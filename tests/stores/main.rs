@@ -4,6 +4,7 @@ mod behaviour;
 mod compression;
 #[path = "../../src/store/kv/example.rs"]
 mod example;
+mod format;
 mod memcached;
 mod own_store;
 mod sliding;

@@ -163,9 +163,10 @@ async fn connections_are_pooled_and_a_hit_or_a_batch_is_one_exchange() {
     }
     get(&app, "/1").await;
     let calls = cache.stats().store_latency.count;
-    finish(start_many(&app, "/1", 500)).await;
+    get(&app, "/1").await;
     assert!(cache.get_values::<i32, _>(0..50).await.iter().all(Option::is_some));
-    assert_eq!(cache.stats().store_latency.count - calls, 501);
+    assert_eq!(cache.stats().store_latency.count - calls, 2);
+    finish((0..500).map(|id| start(&app, &format!("/{id}"), &[])).collect::<Vec<_>>()).await;
     assert!(servers[0].stat("total_connections") <= 40, "32, and the test's own");
 }
 

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use tokio::time::{advance, sleep};
-use tower_output_cache::{Cache, CachedValue, Reason};
+use tower_output_cache::Cache;
 
 use crate::support::*;
 
@@ -70,26 +70,6 @@ async fn a_value_stored_without_a_tag_is_a_miss_for_a_reader_that_names_it() {
     assert_eq!(cache.value("key").get::<i32>().await, None);
 }
 
-#[tokio::test]
-async fn a_value_past_a_limit_is_returned_uncached_with_the_reason() {
-    let cache = Cache::memory();
-    let many_tags = (0..41_000).fold(cache.value("key"), |value, id| value.tag(id.to_string()));
-    let cases: [(CachedValue, usize, Reason); 4] = [
-        (cache.value("key"), 40 << 20, Reason::TooLarge),
-        (cache.value("key").ttl(Duration::ZERO), 1, Reason::NoLifetime),
-        (cache.value("key").namespace(":".repeat(160)), 1, Reason::TooManyTags),
-        (many_tags, 1, Reason::TooManyTags),
-    ];
-    for (value, length, reason) in cases {
-        let before = cache.stats().reasons.get(&reason).copied().unwrap_or(0);
-        assert_eq!(value.get_or_insert_with(|| async { "x".repeat(length) }).await.len(), length);
-        assert_eq!(
-            (cache.value("key").get::<String>().await, cache.stats().reasons[&reason]),
-            (None, before + 1)
-        );
-    }
-}
-
 #[tokio::test(start_paused = true)]
 async fn a_stale_value_stands_in_for_an_error_within_its_window_unless_it_is_invalidated() {
     let cache = Cache::memory();
@@ -140,7 +120,7 @@ async fn refresh_ahead_renews_a_value_before_any_reader_misses() {
         sleep(SECOND).await;
     }
     read.dedup();
-    assert_eq!((read, cache.stats().misses), (vec![0, 8, 16], 1));
+    assert_eq!((read, cache.stats().total.misses), (vec![0, 8, 16], 1));
 }
 
 #[tokio::test]

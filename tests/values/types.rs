@@ -100,7 +100,7 @@ async fn a_value_that_would_not_come_back_is_returned_but_not_cached() {
             secret
         );
     }
-    assert_eq!(cache.stats().reasons[&Reason::Encoding], 2);
+    assert_eq!(cache.stats().total.reasons[&Reason::Encoding], 2);
     let error = cache.value("key").set(&Lossy { secret: 1 }).await.unwrap_err();
     assert!(error.kind() == ErrorKind::InvalidInput && error.to_string().contains("Lossy"));
 

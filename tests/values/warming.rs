@@ -69,10 +69,10 @@ async fn the_report_says_what_was_stored_skipped_or_failed_and_why() {
         "3 stored, 4 skipped, 4 failed\nhttps://shop.test/cookie: not cacheable: set-cookie\n"
     ));
 
-    let hits = cache.stats().hits;
+    let hits = cache.stats().total.hits;
     assert_eq!(get_with(&app, "/stream", &[("host", "shop.test")]).await.text(), "chunk".repeat(3));
     send(&app, Request::post("/search").body("tea".into()).unwrap()).await;
-    assert_eq!(cache.stats().hits, hits + 2);
+    assert_eq!(cache.stats().total.hits, hits + 2);
 }
 
 #[tokio::test(start_paused = true)]

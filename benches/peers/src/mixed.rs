@@ -17,7 +17,6 @@ use crate::redis_server::Redis;
 use crate::table::{Series, heading, interleave};
 
 const KEYS: usize = 100_000;
-const CLIENTS: u64 = 128;
 const ROUND: Duration = Duration::from_secs(3);
 
 /// An item's version, and the latest that a write has acknowledged.
@@ -79,15 +78,17 @@ impl Shop {
         Self { instances, items, redis }
     }
 
-    async fn load(&self, zipf: &Arc<[f64]>, round: u64) -> Tally {
+    async fn load(&self, zipf: &Arc<[f64]>, count: u64, round: u64) -> Tally {
         let mut clients = tokio::task::JoinSet::new();
         let end = Instant::now() + ROUND;
-        for client in 0..CLIENTS {
+        for client in 0..count {
             let (mut app, items, zipf) =
                 (self.instances[client as usize % 2].clone(), self.items, Arc::clone(zipf));
             clients.spawn(async move {
-                let (mut random, mut tally) =
-                    (fastrand::Rng::with_seed(round * CLIENTS + client), Tally::default());
+                let (mut random, mut tally) = (
+                    fastrand::Rng::with_seed((round * 1000 + count) * 10_000 + client),
+                    Tally::default(),
+                );
                 while Instant::now() < end {
                     let drawn = random.f64() * zipf[KEYS - 1];
                     let id = zipf.partition_point(|sum| *sum < drawn);
@@ -125,22 +126,10 @@ pub fn run() {
         .scan(0.0, |sum, weight| Some(std::mem::replace(sum, *sum + weight) + weight))
         .collect();
     let shops = [true, false].map(|ours| runtime.block_on(Shop::start(ours)));
-    shops.iter().for_each(|shop| _ = runtime.block_on(shop.load(&zipf, 0)));
-
-    let (mut p99, mut commands) = (vec![Series::default(); 2], vec![Series::default(); 2]);
-    let (mut stale, mut total) = ([0; 2], [0; 2]);
-    let rates = interleave(crate::rounds(11), 2, |index| {
-        let (shop, round) = (&shops[index], p99[index].0.len() as u64 + 1);
-        let before = shop.redis.commands();
-        let tally = runtime.block_on(shop.load(&zipf, round));
-        let requests = tally.microseconds.len();
-        commands[index].0.push((shop.redis.commands() - before) / requests as f64);
-        (stale[index], total[index]) = (stale[index] + tally.stale, total[index] + requests);
-        p99[index].0.push(Series(tally.microseconds).quantile(0.99));
-        requests as f64 / ROUND.as_secs_f64()
-    });
+    shops.iter().for_each(|shop| _ = runtime.block_on(shop.load(&zipf, 256, 0)));
 
     let columns = [
+        "Clients",
         "",
         "Requests a second",
         "÷ hand-written",
@@ -149,14 +138,33 @@ pub fn run() {
         "Stale reads",
     ];
     heading(
-        "100,000 keys, Zipf 0.99, a 5 ms handler, 1% writes, two instances, 128 clients in process",
+        "100,000 keys, Zipf 0.99, a 5 ms handler, 1% writes, two instances, clients in process",
         &columns,
     );
+    for clients in [64, 1024] {
+        compare(&runtime, &shops, &zipf, clients);
+    }
+}
+
+fn compare(runtime: &tokio::runtime::Runtime, shops: &[Shop; 2], zipf: &Arc<[f64]>, clients: u64) {
+    let (mut p99, mut commands) = (vec![Series::default(); 2], vec![Series::default(); 2]);
+    let (mut stale, mut total) = ([0; 2], [0; 2]);
+    let rates = interleave(crate::rounds(11), 2, |index| {
+        let (shop, round) = (&shops[index], p99[index].0.len() as u64 + 1);
+        let before = shop.redis.commands();
+        let tally = runtime.block_on(shop.load(zipf, clients, round));
+        let requests = tally.microseconds.len();
+        commands[index].0.push((shop.redis.commands() - before) / requests as f64);
+        (stale[index], total[index]) = (stale[index] + tally.stale, total[index] + requests);
+        p99[index].0.push(Series(tally.microseconds).quantile(0.99));
+        requests as f64 / ROUND.as_secs_f64()
+    });
+
     for (index, name) in ["this crate", "hand-written"].into_iter().enumerate() {
         let (rate, ratio, commands) =
             (rates[index].summary(), rates[index].ratio_to(&rates[1]), commands[index].median());
         println!(
-            "| {name} | {rate} | {ratio:.2} | {commands:.2} | {} | {} of {} |",
+            "| {clients} | {name} | {rate} | {ratio:.2} | {commands:.2} | {} | {} of {} |",
             p99[index].summary(),
             stale[index],
             total[index]

@@ -26,7 +26,11 @@ async fn fill(cache: &Cache, policy: CachePolicy, count: u64) {
         count,
     )
     .await;
-    assert!(cache.stats().reasons.is_empty(), "not all were stored: {:?}", cache.stats().reasons);
+    assert!(
+        cache.stats().total.reasons.is_empty(),
+        "not all were stored: {:?}",
+        cache.stats().total.reasons
+    );
 }
 
 async fn connect(url: &str) -> Cache {
@@ -123,6 +127,6 @@ pub fn fill_and_print_growth(url: &str, count: u64) {
         let cache = connect(url).await;
         fill(&cache, CachePolicy::ttl(TTL).tag("item:{id}"), count).await;
         println!("{}", size("VmHWM:") - idle);
-        cache.shutdown().await;
+        cache.shutdown().await.unwrap();
     });
 }

@@ -14,6 +14,8 @@ impl CachePolicy {
 
     /// Stores `text/event-stream` responses that end, such as a model's streamed answer. A hit
     /// replays all the events at once.
+    ///
+    /// axum's `Sse` says `Cache-Control: no-cache`, which the handler has to replace.
     pub fn event_streams(self) -> Self {
         self.shaping("event_streams", "", |rules| rules.event_streams = true)
     }

@@ -102,11 +102,8 @@ impl<S: Store> KvPartition<S> {
         if overtaken || !stamps.starts_with(&ticket.stamps) {
             return Ok(Committed::Invalidated);
         }
-        let record = [encoded]
-            .into_iter()
-            .chain(stamps.iter().map(Token::as_bytes))
-            .collect::<Vec<_>>()
-            .concat();
+        let packed: Vec<u8> = stamps.into_iter().flat_map(Token::pack).collect();
+        let record = [encoded, &packed].concat();
         if !self.set(&self.names.entry(key), record.into(), commit.ttl).await? {
             return Ok(Committed::TooLarge);
         }

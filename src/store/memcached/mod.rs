@@ -146,3 +146,10 @@ fn refusal(failure: Failure) -> StoreError {
     };
     Error::new(ErrorKind::Refused, message).caused_by(failure).into()
 }
+
+#[test]
+fn keys_go_to_the_servers_that_format_1_names() {
+    let store = open(false, "A,b:11211,c:1", "toc").unwrap();
+    let servers = (0..12).map(|id| (store.locate)(&KeyHasher::new(&id.to_string()).finish()));
+    assert_eq!(servers.collect::<Vec<_>>(), [2, 0, 2, 1, 1, 2, 1, 0, 2, 0, 2, 2]);
+}

@@ -75,3 +75,16 @@ pub(crate) fn open(
         feed: Some(Arc::new(feed)),
     }
 }
+
+#[test]
+fn keys_go_to_the_cluster_partitions_that_format_1_names() {
+    let store = open(RedisServers::cluster([]), "toc", RedisOptions::default(), Duration::ZERO);
+    let head = |id: u8| {
+        let (tag, slot) = CLUSTER_PARTITIONS
+            [(store.locate)(&super::key::KeyHasher::new(&id.to_string()).finish())];
+        Names::in_slot("toc", tag, slot).head
+    };
+    assert_eq!([0, 1, 2].map(head), ["toc:{dni}:head", "toc:{mws}:head", "toc:{arx}:head"]);
+    let tags = CLUSTER_PARTITIONS.map(|(tag, _)| tag).join(" ");
+    assert_eq!(tags, "giq mws kld arf dni eoi rvn acd gxm eow rvp acz gio fho ceb arx");
+}

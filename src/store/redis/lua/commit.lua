@@ -44,7 +44,10 @@ end
 local valid = stamps_hold() and log_is_clear()
 if valid then
   local stamps = take_stamps(6, keep)
-  redis.call('SET', KEYS[3], ARGV[3] .. table.concat(stamps), 'PX', ARGV[11])
+  local packed = table.concat(stamps):gsub('%d%d%d%d%d%d%d%d', function(digits)
+    return struct.pack('>I4', tonumber(digits, 16))
+  end)
+  redis.call('SET', KEYS[3], ARGV[3] .. packed, 'PX', ARGV[11])
   if ARGV[8] ~= '' then
     redis.call('SET', KEYS[4], ARGV[8], 'PX', math.max(keep, redis.call('PTTL', KEYS[4])))
   end

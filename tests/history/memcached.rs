@@ -1,0 +1,58 @@
+//! Two Memcached servers as the store under test, and what can go wrong with them.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use crate::checker::{Fault, Store, TIMEOUT};
+use crate::links::{cut, delay, freeze};
+use crate::random::Random;
+use crate::rig::Proxy;
+use crate::support::Memcached;
+
+/// Servers that the instances reach through a link each.
+pub(crate) struct Servers {
+    nodes: [Memcached; 2],
+    links: [Proxy; 2],
+}
+
+impl Store for Servers {
+    const FAULTS: &[Fault<Self>] = &[
+        ("evicted keys", |servers, random| servers.evict(":", 3, random)),
+        ("evicted stamps", |servers, random| servers.evict(":s:", 6, random)),
+        ("lost records", |servers, random| servers.evict(":r:", 1, random)),
+        ("lost counters", |servers, random| servers.evict(":head", 1, random)),
+        ("flushed data", |servers, random| _ = servers.any(random).run("flush_all")),
+        ("cut connections", |servers, random| cut(&servers.links, random)),
+        ("jitter", |servers, random| delay(&servers.links, 3, Duration::from_millis(20), random)),
+        ("stalls", |servers, random| delay(&servers.links, 100, 2 * TIMEOUT, random)),
+        ("a frozen server", |servers, random| freeze(&servers.any(random).server, random)),
+        ("a restart", |servers, random| servers.any(random).server.start()),
+    ];
+
+    fn url(&self) -> String {
+        format!("memcached://127.0.0.1:{},127.0.0.1:{}", self.links[0].port, self.links[1].port)
+    }
+}
+
+impl Servers {
+    pub(crate) fn start() -> Self {
+        let nodes = [(); 2].map(|()| Memcached::start());
+        Self { links: nodes.each_ref().map(|node| Proxy::to(node.server.port)), nodes }
+    }
+
+    fn any(&mut self, random: &mut Random) -> &mut Memcached {
+        &mut self.nodes[random.below(2)]
+    }
+
+    /// Deletes one in so many of the keys that contain `text`, again and again.
+    fn evict(&self, text: &str, one_in: usize, random: &mut Random) {
+        for node in self.nodes.iter().cycle().take(20) {
+            let mut keys = node.keys();
+            keys.retain(|(key, _)| key.contains(text) && random.below(one_in) == 0);
+            let deletions: String =
+                keys.iter().map(|(key, _)| format!("delete {key} noreply\r\n")).collect();
+            node.run(&(deletions + "version"));
+            sleep(random.millis(50));
+        }
+    }
+}

@@ -51,6 +51,8 @@ reasons! {
     ClientDirective = "client-directive",
     /// The request's body can't be part of a key: it is a GET's, too large, too slow or broken.
     RequestBody = "request-body",
+    /// A path parameter that a tag or namespace needs is not UTF-8.
+    BadPath = "bad-path",
     /// The policy can't work as written. The log says how to fix it.
     Misconfigured = "misconfigured",
     /// No `CacheLayer` is above the policy.

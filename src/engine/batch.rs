@@ -30,7 +30,9 @@ impl Engine {
     /// The valid entries of these keys, in order. A partition that fails has none.
     pub(crate) async fn look_up_many(self: &Arc<Self>, wanted: Vec<Wanted>) -> Vec<Option<Found>> {
         let now = Instant::now();
-        let near = |Wanted { key, .. }: &Wanted| self.peek(key, &|_| *key, now);
+        let near = |Wanted { key, .. }: &Wanted| {
+            (!self.near_lags()).then(|| self.peek(key, &|_| *key, now))?
+        };
         let mut found: Vec<Option<Found>> = wanted.iter().map(near).collect();
         let Some(remote) = &self.remote else { return found };
         self.expect_reads();

@@ -79,6 +79,18 @@ impl Fill {
         self.engine.remote.is_some() && self.ticket.is_none()
     }
 
+    /// Whether none of `earlier`'s scopes was invalidated between its start and this one's.
+    #[cfg(feature = "values")]
+    pub(crate) fn continues(&self, earlier: &Self) -> bool {
+        match (&self.ticket, &earlier.ticket) {
+            (Some(ticket), Some(before)) => {
+                let stamps: HashSet<_> = self.scopes.iter().zip(&ticket.stamps).collect();
+                earlier.scopes.iter().zip(&before.stamps).all(|stamp| stamps.contains(&stamp))
+            }
+            _ => self.engine.remote.is_none() && earlier.watch.holds(),
+        }
+    }
+
     /// Sends every waiter, here and elsewhere, to its own handler call, and keeps later requests
     /// from queueing for a while. The fill can still be stored.
     pub(crate) fn release_waiters(&mut self, reason: Reason) {
@@ -178,13 +190,11 @@ impl Fill {
             .call(remote.locate(&self.key), &mut remote.full_budget(), |store| store.commit(commit))
             .await;
         let stored = stored.map_err(|_| Reason::StoreError)?;
-        if stored == Committed::TooLarge {
-            self.lock.take().into_iter().for_each(Lock::pass);
-            return Err(Reason::TooLarge);
-        }
         self.lock.take().into_iter().for_each(Lock::dismiss);
-        if stored == Committed::Invalidated {
-            return Err(Reason::Invalidated);
+        match stored {
+            Committed::Stored => {}
+            Committed::Invalidated => return Err(Reason::Invalidated),
+            Committed::TooLarge => return Err(Reason::TooLarge),
         }
         remote.hints.note_scopes(sealed.key, &sealed.entry.scopes, &self.scopes);
         if let Some(vary) = &sealed.vary {

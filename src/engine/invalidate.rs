@@ -27,7 +27,13 @@ impl Engine {
         };
         let (local, counters) = (Arc::clone(&self.local), Arc::clone(&self.counters));
         let work = async move {
-            let result = remote.invalidate(scopes.into(), &local).await;
+            let scopes: Arc<[Scope]> = scopes.into();
+            let mut result = remote.invalidate(&scopes, &local).await;
+            // Partitions get it at different moments. In between, a page on one may have been
+            // built from an old value on another, and stored under new stamps.
+            if remote.store.partitions.len() > 1 {
+                result = result.and(remote.invalidate(&scopes, &local).await);
+            }
             counters.invalidation(result.is_ok());
             result
         };
@@ -41,7 +47,7 @@ impl Engine {
 impl Remote {
     async fn invalidate(
         self: &Arc<Self>,
-        scopes: Arc<[Scope]>,
+        scopes: &Arc<[Scope]>,
         local: &Memory,
     ) -> Result<(), Error> {
         let mut others = JoinSet::new();
@@ -50,14 +56,14 @@ impl Remote {
         // read it back from a partition that still has the old stamp.
         let first = usize::from(self.members.is_some());
         for index in first..count {
-            let (remote, scopes) = (Arc::clone(self), Arc::clone(&scopes));
+            let (remote, scopes) = (Arc::clone(self), Arc::clone(scopes));
             others.spawn(async move { remote.deliver(index, &scopes).await.map(drop) });
         }
         let others: Result<(), Error> = others.join_all().await.into_iter().collect();
         let Some(members) = &self.members else { return others };
-        let announced = self.deliver(0, &scopes).await;
+        let announced = self.deliver(0, scopes).await;
         // After the store, for the same reason; and by now a partition that failed is not read.
-        local.invalidate(&scopes);
+        local.invalidate(scopes);
         others?;
         if let Some(roster) = announced? {
             members.await_acknowledgements(roster).await;

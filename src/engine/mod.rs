@@ -137,9 +137,19 @@ impl Engine {
         (slot, sliding::use_local(&entry, tier, now).then_some(Found { entry, tier }))
     }
 
+    /// Whether the near tier has yet to apply an invalidation that a fill here has begun after.
+    #[cfg(feature = "values")]
+    pub(crate) fn near_lags(&self) -> bool {
+        self.near().is_some_and(|near| near.lag.is_behind())
+    }
+
+    fn near(&self) -> Option<&near::Near> {
+        self.remote.as_ref()?.near.as_ref()
+    }
+
     /// Starts the near tier. An instance that only invalidates never does, so nobody waits for it.
     pub(crate) fn expect_reads(&self) {
-        if let Some(near) = self.remote.as_ref().and_then(|remote| remote.near.as_ref()) {
+        if let Some(near) = self.near() {
             near.start();
         }
     }

@@ -107,6 +107,12 @@ impl Visit {
         }
     }
 
+    /// Makes its look-ups go to the store.
+    #[cfg(feature = "values")]
+    pub(crate) fn skip_near_tier(&mut self) {
+        self.near_is_behind = true;
+    }
+
     /// Why the last response for this key was unshareable, if that was moments ago.
     pub(crate) fn passed_for(&self) -> Option<Reason> {
         self.engine.passes.reason(&self.slot)
@@ -273,9 +279,11 @@ impl Visit {
         let partition = remote.locate(&self.key);
         let began = remote.call(partition, &mut self.budget, |store| store.begin(begin)).await;
         self.store_failed = began.is_err();
-        if let (0, Some(members), Ok(Began::Granted(ticket))) = (partition, &remote.members, &began)
+        if let (0, Some(members), Ok(Began::Granted(ticket) | Began::Passed(ticket))) =
+            (partition, &remote.members, &began)
         {
             members.note_epoch(ticket.position.epoch);
+            remote.near.iter().for_each(|near| near.lag.saw(ticket.position));
         }
         began
     }

@@ -179,7 +179,7 @@ impl Rules {
         let expand = |template: &super::template::Template| {
             template.expand(parameters.unwrap_or(&[])).map_err(|mistake| match parameters {
                 Some(_) => self.complain(&mistake),
-                None => Reason::Misconfigured,
+                None => Reason::BadPath,
             })
         };
         let mut scopes = Vec::with_capacity(2 + self.tags.len());

@@ -134,6 +134,13 @@ pub(crate) struct Position {
     pub(crate) sequence: u64,
 }
 
+impl Position {
+    /// Whether this is `other`, or later in the same log.
+    pub(crate) fn reaches(self, other: Self) -> bool {
+        self.epoch == other.epoch && self.sequence >= other.sequence
+    }
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Commit<'a> {
     pub(crate) key: &'a Key,
@@ -156,7 +163,7 @@ pub(crate) struct Commit<'a> {
 pub(crate) enum Committed {
     Stored,
     Invalidated,
-    /// The store takes nothing so large. The lock is still held.
+    /// The store takes nothing so large.
     TooLarge,
 }
 

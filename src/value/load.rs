@@ -1,11 +1,13 @@
 //! A read that needs the store or the loader: look up, coalesce, load, return.
 
-use std::sync::Arc;
+use std::future::pending;
+use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep};
 use tracing::Instrument;
 
 use super::spec::Spec;
@@ -13,10 +15,17 @@ use super::{Declare, codec};
 use crate::Reason;
 use crate::engine::{Fill, Found, Turn, Visit};
 use crate::outcome::{Outcome, Staleness, Storing};
-use crate::store::entry::Entry;
 use crate::store::key::Key;
 
 type Answer<T, E> = (Result<T, E>, Outcome);
+
+const STALE: Outcome = Outcome::Stale(Staleness::Error);
+
+/// How a read is answered, once it has nobody more to wait for.
+enum Step<T> {
+    Answer(T, Outcome),
+    Fill(Box<Fill>),
+}
 
 pub(super) struct Load<D, L> {
     spec: Spec,
@@ -53,8 +62,15 @@ where
         .await
     }
 
-    /// Answers from what was found if that is fresh, or else loads, or waits for whoever does.
-    async fn serve(mut self, mut found: Option<Found>) -> Answer<T, E> {
+    async fn serve(mut self, found: Option<Found>) -> Answer<T, E> {
+        match self.choose(found).await {
+            Step::Answer(value, outcome) => (Ok(value), outcome),
+            Step::Fill(fill) => self.fill(fill).await,
+        }
+    }
+
+    /// Settles on what was found if that is fresh, or else on a fill, or waits for whoever fills.
+    async fn choose(&mut self, mut found: Option<Found>) -> Step<T> {
         let key = self.key;
         let mut saw_failure = false;
         loop {
@@ -62,23 +78,22 @@ where
                 found.filter(|found| found.entry.is_fresh(Instant::now()))
                 && let Some(value) = self.spec.read(&entry)
             {
-                return (Ok(value), Outcome::Hit(tier, entry.content.cost));
+                return Step::Answer(value, Outcome::Hit(tier, entry.content.cost));
             }
             match self.visit.take_turn(&|_| key).await {
-                Turn::Fill(fill) => return self.fill(fill).await,
+                Turn::Fill(fill) => return Step::Fill(fill),
                 Turn::Shared(entry) => {
                     if let Some(value) = self.spec.read(&entry) {
-                        return (Ok(value), Outcome::Coalesced(entry.content.cost));
+                        return Step::Answer(value, Outcome::Coalesced(entry.content.cost));
                     }
                 }
                 Turn::Failed => {
-                    if let Some(answer) = fall_back(&self.spec, key).await {
-                        return answer;
+                    if let Some(value) = fall_back(&self.spec, key).await {
+                        return Step::Answer(value, STALE);
                     }
                     // One more loader is tried for all. If that fails too, each gets its own error.
                     if std::mem::replace(&mut saw_failure, true) {
-                        let fill = self.visit.fill_alone().await;
-                        return self.fill(fill).await;
+                        return Step::Fill(self.visit.fill_alone().await);
                     }
                 }
                 Turn::Again => {}
@@ -94,9 +109,8 @@ where
             Ok(value) => value,
             Err(error) => {
                 fill.fail();
-                return fall_back(&spec, key)
-                    .await
-                    .unwrap_or((Err(error), Outcome::Miss(Err(Reason::ServiceError))));
+                let failed = (Err(error), Outcome::Miss(Err(Reason::ServiceError)));
+                return fall_back(&spec, key).await.map_or(failed, |value| (Ok(value), STALE));
             }
         };
         let cost = started.elapsed();
@@ -159,15 +173,33 @@ where
         .await
     }
 
-    async fn serve_within(self, limit: std::time::Duration, found: Option<Found>) -> Answer<T, E> {
+    /// [`Self::serve`], until the stale value is the better answer. A loader then goes on alone,
+    /// and a waiter is done.
+    async fn serve_within(mut self, limit: Duration, found: Option<Found>) -> Answer<T, E> {
         let (spec, key) = (self.spec.clone(), self.key);
-        let mut serving = Box::pin(self.serve(found));
-        if let Ok(answer) = timeout(limit, &mut serving).await {
-            return answer;
-        }
-        let Some(answer) = fall_back(&spec, key).await else { return serving.await };
+        let mut stale = pin!(async {
+            sleep(limit).await;
+            match fall_back(&spec, key).await {
+                Some(value) => (Ok(value), STALE),
+                None => pending().await,
+            }
+        });
+        let fill = tokio::select! {
+            biased;
+            step = self.choose(found) => match step {
+                Step::Answer(value, outcome) => return (Ok(value), outcome),
+                Step::Fill(fill) => fill,
+            },
+            answer = &mut stale => return answer,
+        };
+        let mut filling = Box::pin(self.fill(fill));
+        let answer = tokio::select! {
+            biased;
+            answer = &mut filling => return answer,
+            answer = stale => answer,
+        };
         if let Some(permit) = spec.cache.engine().background_permit() {
-            permit.run(spec.coalescing, async { drop(serving.await) });
+            permit.run(spec.coalescing, async { drop(filling.await) });
         }
         answer
     }
@@ -194,15 +226,10 @@ async fn counted<T, E>(spec: Spec, answer: impl Future<Output = Answer<T, E>>) -
 
 /// A stale value in place of a failure. It is looked up anew, since it may have been
 /// invalidated while the loader ran.
-async fn fall_back<T: Serialize + DeserializeOwned, E>(
-    spec: &Spec,
-    key: Key,
-) -> Option<Answer<T, E>> {
+async fn fall_back<T: Serialize + DeserializeOwned>(spec: &Spec, key: Key) -> Option<T> {
     if spec.stale_if_error.is_zero() {
         return None;
     }
-    let entry: Arc<Entry> = spec.visit(key).look_up(&|_| key).await?.entry;
-    let value =
-        (entry.elapsed(Instant::now()) < entry.lifetime.if_error).then(|| spec.read(&entry))??;
-    Some((Ok(value), Outcome::Stale(Staleness::Error)))
+    let entry = spec.visit(key).look_up(&|_| key).await?.entry;
+    (entry.elapsed(Instant::now()) < entry.lifetime.if_error).then(|| spec.read(&entry))?
 }

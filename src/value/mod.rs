@@ -45,7 +45,8 @@ use crate::{Cache, Error};
 /// loader for the fleet, and a store that fails only means that the loader runs.
 ///
 /// A stored value is read only as the type that it was stored as, and only if that type's shape
-/// is unchanged. Anything else is a miss.
+/// is unchanged. Anything else is a miss. The shape is its name, its size and what it serializes
+/// to: a field that serde skips comes back as its default.
 ///
 /// `M` says whether the loader may run in the [`Background`], and `D` is the closure given to
 /// [`declare`](Self::declare).
@@ -117,12 +118,13 @@ impl<M, D> CachedValue<M, D> {
     where
         D: Declare<T>,
     {
-        let (spec, key) = (&self.spec, self.spec.key::<T>());
-        spec.remove().await?;
-        if let Ok(draft) = spec.draft(codec::encode(value, spec.max_size)?, value, &self.declare) {
-            let _ = spec.visit(key).fill_alone().await.store(draft).await;
+        let spec = &self.spec;
+        let encoded = codec::encode(value, spec.max_size);
+        match encoded.map(|encoded| spec.draft(encoded, value, &self.declare)) {
+            Ok(Ok(draft)) => spec.replace(spec.key::<T>(), draft).await,
+            Ok(Err(_)) => spec.remove().await,
+            Err(error) => spec.remove().await.and(Err(error)),
         }
-        Ok(())
     }
 
     /// Invalidates the value, of whatever type it is.

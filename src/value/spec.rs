@@ -60,8 +60,13 @@ impl Spec {
     }
 
     /// Each type has an entry of its own, so old and new instances don't overwrite each other's.
+    /// The size tells of new fields that serialization leaves out.
     pub(super) fn key<T>(&self) -> Key {
-        KeyHasher::new("typed").part(self.name.as_bytes()).part(std::any::type_name::<T>()).finish()
+        KeyHasher::new("typed")
+            .part(self.name.as_bytes())
+            .part(std::any::type_name::<T>())
+            .part(size_of::<T>().to_string())
+            .finish()
     }
 
     /// The scope of the key alone, which all its types share.
@@ -89,7 +94,31 @@ impl Spec {
     }
 
     pub(super) fn visit(&self, key: Key) -> Visit {
-        Visit::new(Arc::clone(self.cache.engine()), key, self.scopes().into(), self.coalescing)
+        self.visit_under(key, self.scopes())
+    }
+
+    fn visit_under(&self, key: Key, scopes: Vec<Scope>) -> Visit {
+        let engine = self.cache.engine();
+        let mut visit = Visit::new(Arc::clone(engine), key, scopes.into(), self.coalescing);
+        if engine.near_lags() {
+            visit.skip_near_tier();
+        }
+        visit
+    }
+
+    /// Invalidates the value, and stores `draft` unless another invalidation covers it meanwhile.
+    pub(super) async fn replace(&self, key: Key, draft: Draft) -> Result<(), Error> {
+        let mut scopes = self.scopes();
+        scopes.extend(&draft.declared);
+        scopes.truncate(MAX_SCOPES + 1);
+        let others = scopes.iter().copied().filter(|scope| *scope != self.own_scope()).collect();
+        let before = self.visit_under(key, others).fill_alone().await;
+        self.remove().await?;
+        let fill = self.visit_under(key, scopes).fill_alone().await;
+        if fill.continues(&before) {
+            let _ = fill.store(draft).await;
+        }
+        Ok(())
     }
 
     pub(super) async fn remove(&self) -> Result<(), Error> {
@@ -108,7 +137,9 @@ impl Spec {
     /// A value from this process that needs no refresh.
     pub(super) fn peek<T: Serialize + DeserializeOwned>(&self) -> Option<T> {
         let (key, now) = (self.key::<T>(), Instant::now());
-        let Found { entry, tier } = self.cache.engine().peek(&key, &|_| key, now)?;
+        let engine = self.cache.engine();
+        let Found { entry, tier } =
+            (!engine.near_lags()).then(|| engine.peek(&key, &|_| key, now))??;
         let value = (!entry.is_expiring(self.refresh_ahead, now)).then(|| self.read(&entry))??;
         self.count(Outcome::Hit(tier, entry.content.cost), &self.span());
         Some(value)

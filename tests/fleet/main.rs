@@ -5,6 +5,7 @@ mod support;
 
 mod access;
 mod cluster;
+mod layered;
 mod near;
 mod outages;
 mod restarts;

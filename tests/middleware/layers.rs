@@ -99,7 +99,7 @@ async fn a_mistaken_policy_passes_through_and_logs_the_fix_once() {
 async fn a_client_cannot_make_a_good_policy_log_an_error() {
     let logs = Logs::capture(Level::WARN);
     let app = app(Origin::new().route(), CachePolicy::ttl(HOUR).namespace("{id}"));
-    assert!(get(&app, "/%FF").await.outcome().starts_with("fwd=bypass"));
+    assert_eq!(get(&app, "/%FF").await.outcome(), "fwd=bypass; detail=bad-path");
     assert_eq!(
         get(&app, &format!("/{}", ":".repeat(160))).await.outcome(),
         "fwd=bypass; detail=too-many-tags"

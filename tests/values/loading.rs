@@ -154,3 +154,18 @@ async fn a_batch_is_one_command_to_redis_once_its_tags_are_known() {
         100
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn waiters_past_the_soft_timeout_do_not_linger_to_run_the_loader() {
+    let (cache, origin) = (Cache::memory(), Origin::gated());
+    let value = || cache.value("key").ttl(SECOND).stale_if_error(HOUR).soft_timeout(SECOND);
+    value().set(&"old".to_owned()).await.unwrap();
+    advance(2 * SECOND).await;
+    let read = |origin: Origin| {
+        tokio::spawn(value().get_or_insert_with(async move || origin.call().await.text))
+    };
+    let reads: Vec<_> = (0..100).map(|_| read(origin.clone())).collect();
+    assert!(finish(reads).await.iter().all(|text| text == "old"));
+    sleep(50 * SECOND).await;
+    assert_eq!(origin.calls(), 1);
+}

@@ -76,7 +76,12 @@ async fn a_type_that_changed_is_a_miss() {
     assert!(deploy!(id: u32, name: String));
     assert!(!deploy!(id: u32, name: String));
     assert!(deploy!(id: u32, name: String, email: Option<String>), "a field was added");
-    assert!(deploy!(id: u32, name: String), "a field was removed");
+    assert!(
+        deploy!(id: u32, name: String, #[serde(skip_serializing_if = "Option::is_none")] age: Option<u64>),
+        "one that isn't written was added"
+    );
+    assert!(deploy!(id: u32, name: String, age: u8), "a small field was added");
+    assert!(deploy!(id: u32, name: String), "it was removed");
     assert!(deploy!(id: f64, name: String), "a field's type changed");
     assert!(deploy!(id: f64, #[serde(default)] mane: String), "a field was renamed to an anagram");
 

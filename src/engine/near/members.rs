@@ -116,9 +116,7 @@ fn keep_those_behind(behind: &mut Vec<Member>, record: Position, latest: &Roster
     if latest.position.epoch == record.epoch {
         let applied: HashMap<Token, Position> =
             latest.members.iter().map(|member| (member.id, member.applied)).collect();
-        let lags = |applied: &Position| {
-            applied.epoch != record.epoch || applied.sequence < record.sequence
-        };
+        let lags = |applied: &Position| !applied.reaches(record);
         behind.retain(|member| applied.get(&member.id).is_some_and(lags));
     }
 }

@@ -1,6 +1,7 @@
 //! The near tier's lease. This instance serves its copies only while it holds one, and an
 //! invalidation waits until each member has acknowledged it or that member's lease has run out.
 
+mod lag;
 mod members;
 
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
+use self::lag::Lag;
 pub(super) use self::members::Members;
 use super::remote::{CONNECT_TIMEOUT, within};
 use crate::store::Position;
@@ -24,6 +26,7 @@ const REFUSAL_PAUSE: Duration = Duration::from_secs(30);
 /// The engine's handle on the task that follows the log. Dropping it ends that task.
 pub(super) struct Near {
     lease: Arc<Lease>,
+    pub(super) lag: Arc<Lag>,
     started: AtomicBool,
     wanted: watch::Sender<Wanted>,
 }
@@ -45,14 +48,19 @@ struct Follower {
     members: Arc<Members>,
     local: Arc<Memory>,
     lease: Arc<Lease>,
+    lag: Arc<Lag>,
 }
 
 impl Near {
     pub(super) fn new(members: Arc<Members>, local: Arc<Memory>) -> Self {
         let lease = Arc::new(Lease { origin: Instant::now(), end: AtomicU64::new(0) });
         let (wanted, orders) = watch::channel(Wanted::NotYet);
-        tokio::spawn(Follower { members, local, lease: Arc::clone(&lease) }.run(orders));
-        Self { lease, started: AtomicBool::new(false), wanted }
+        let lag = Arc::<Lag>::default();
+        tokio::spawn(
+            Follower { members, local, lease: Arc::clone(&lease), lag: Arc::clone(&lag) }
+                .run(orders),
+        );
+        Self { lease, lag, started: AtomicBool::new(false), wanted }
     }
 
     pub(super) fn is_leased(&self, now: Instant) -> bool {
@@ -137,6 +145,7 @@ impl Follower {
             let renewal = within(patience, feed.renew(*id, *lease, applied)).await?;
             self.members.note_epoch(renewal.position.epoch);
             self.local.invalidate(renewal.scopes.as_deref().unwrap_or(&[Scope::ALL]));
+            self.lag.applied(renewal.position, sent);
             // A twentieth is left out, for clocks that run at different rates.
             self.lease.extend_to(sent + *lease - *lease / 20);
             let acknowledged =

@@ -83,7 +83,6 @@ impl<S: Store> KvPartition<S> {
     pub(super) async fn commit_fill(&self, commit: Commit<'_>) -> Result<Committed, Error> {
         let committed = self.check_and_store(commit).await?;
         match commit.lock {
-            _ if committed == Committed::TooLarge => {}
             (key, Some(owner)) => self.release(key, owner.as_bytes()).await?,
             (key, None) if commit.shareable => self.release(key, PASS).await?,
             (_, None) => {}

@@ -15,6 +15,11 @@ use crate::{Error, ErrorKind};
 /// How often a stamp may be lost to another instance, or deleted, while it is being taken.
 const ATTEMPTS: usize = 5;
 
+/// Memcached keeps nothing longer, and a stamp must not claim to outlast that.
+const LONGEST_TTL: Duration = Duration::from_secs(30 * 24 * 3600);
+/// Lets a stamp with that TTL serve for a day before it is renewed.
+const RENEWAL_MARGIN: Duration = Duration::from_secs(24 * 3600);
+
 /// A stamp is its token, a space, and its expiry in Unix seconds.
 pub(super) fn token(stamp: &[u8]) -> Option<Token> {
     Token::parse(stamp.get(..Token::LEN)?)
@@ -31,6 +36,7 @@ impl<S: Store> KvPartition<S> {
         scopes: &[Scope],
         ttl: Duration,
     ) -> Result<Vec<Token>, Error> {
+        let ttl = ttl.min(LONGEST_TTL - RENEWAL_MARGIN);
         let names = self.names.stamps(scopes);
         let mut taken: Vec<Option<Token>> = vec![None; names.len()];
         for _ in 0..ATTEMPTS {
@@ -49,7 +55,7 @@ impl<S: Store> KvPartition<S> {
                     continue;
                 }
                 // Twice as long, so that the next fills needn't.
-                let (token, ttl) = (held.unwrap_or(fresh), 2 * ttl);
+                let (token, ttl) = (held.unwrap_or(fresh), LONGEST_TTL.min(2 * ttl));
                 let value = Bytes::from(
                     [token.as_bytes(), format!(" {}", (now + ttl).as_secs()).as_bytes()].concat(),
                 );

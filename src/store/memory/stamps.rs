@@ -51,9 +51,7 @@ impl Stamps {
     pub(super) fn confirm(&self, watch: &Watch, scopes: &[Scope]) -> Option<Vec<Arc<Stamp>>> {
         let declared = scopes.get(watch.stamps.len()..)?;
         let mut table = lock(&self.0);
-        if !watch.stamps.iter().all(|stamp| stamp.holds())
-            || table.may_name(declared, watch.position)
-        {
+        if !watch.holds() || table.may_name(declared, watch.position) {
             return None;
         }
         let declared = declared.iter().map(|&scope| self.take(&mut table, scope));
@@ -85,6 +83,13 @@ impl Stamps {
             *slot = Arc::downgrade(&stamp);
             stamp
         })
+    }
+}
+
+impl Watch {
+    /// Whether none of its scopes has been invalidated.
+    pub(crate) fn holds(&self) -> bool {
+        self.stamps.iter().all(|stamp| stamp.holds())
     }
 }
 

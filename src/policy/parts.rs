@@ -25,8 +25,8 @@ pub struct CacheTags(pub(crate) Vec<String>);
 
 impl CacheTags {
     /// Tags from any strings.
-    pub fn new(tags: impl IntoIterator<Item: Into<String>>) -> Self {
-        Self(tags.into_iter().map(Into::into).collect())
+    pub fn new(tags: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        Self(tags.into_iter().map(|tag| tag.as_ref().to_owned()).collect())
     }
 }
 

@@ -86,17 +86,22 @@ impl Server {
         }
     }
 
-    /// Sends a signal such as `STOP` or `CONT`.
+    /// Sends a signal such as `STOP` or `CONT`. After `STOP`, waits until every thread has stopped.
     pub(crate) fn signal(&self, name: &str) {
         let id = self.child.as_ref().expect("it is running").id();
-        assert!(
-            Command::new("sh")
-                .arg("-c")
-                .arg(format!("kill -{name} {id}"))
-                .status()
-                .unwrap()
-                .success()
-        );
+        let kill = Command::new("sh").args(["-c", &format!("kill -{name} {id}")]).status();
+        assert!(kill.unwrap().success());
+        let runs = |thread: std::fs::DirEntry| {
+            std::fs::read_to_string(thread.path().join("stat"))
+                .is_ok_and(|stat| !stat.contains(") T "))
+        };
+        let threads =
+            || std::fs::read_dir(format!("/proc/{id}/task")).into_iter().flatten().flatten();
+        let deadline = Instant::now() + PATIENCE;
+        while name == "STOP" && threads().any(runs) {
+            assert!(Instant::now() < deadline, "{} did not stop", self.program);
+            std::thread::sleep(Duration::from_millis(1));
+        }
     }
 }
 

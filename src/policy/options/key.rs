@@ -47,8 +47,8 @@ impl CachePolicy {
 
     /// Keys on these query parameters and no others. A name may end in `*`. The handler still
     /// gets the whole query, and must not use the rest.
-    pub fn keep_query(self, names: impl IntoIterator<Item: Into<String>>) -> Self {
-        let names: Vec<String> = names.into_iter().map(Into::into).collect();
+    pub fn keep_query(self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        let names: Vec<String> = names.into_iter().map(|name| name.as_ref().to_owned()).collect();
         self.shaping("keep_query", names.join("&"), |rules| {
             rules.query.kept.get_or_insert_default().extend(names)
         })
@@ -56,8 +56,8 @@ impl CachePolicy {
 
     /// Leaves these query parameters out of the key. A name may end in `*`, as in `utm_*`. The
     /// handler still gets them, and must not use them.
-    pub fn ignore_query(self, names: impl IntoIterator<Item: Into<String>>) -> Self {
-        let names: Vec<String> = names.into_iter().map(Into::into).collect();
+    pub fn ignore_query(self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        let names: Vec<String> = names.into_iter().map(|name| name.as_ref().to_owned()).collect();
         self.shaping("ignore_query", names.join("&"), |rules| rules.query.ignored.extend(names))
     }
 

@@ -47,5 +47,6 @@ pub(crate) struct Member {
     pub(crate) lease: Duration,
     pub(crate) applied: Position,
     /// Differs after each renewal.
+    #[cfg_attr(not(feature = "redis"), expect(dead_code, reason = "only Redis has members"))]
     pub(crate) beat: Token,
 }

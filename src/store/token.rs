@@ -28,6 +28,7 @@ impl Token {
     }
 
     /// Parses tokens that stand one after another.
+    #[cfg(feature = "redis")]
     pub(crate) fn parse_all(text: &[u8]) -> Option<Vec<Self>> {
         text.chunks(Self::LEN).map(Self::parse).collect()
     }

@@ -14,8 +14,10 @@ pub(crate) trait Feed: Send + Sync {
     /// after it. `None` says that the member serves nothing, and acknowledges the whole log.
     fn renew(&self, id: Token, lease: Duration, applied: Option<Position>) -> Reply<'_, Renewal>;
 
-    /// Returns when the log grows past `position`, or after about `limit`.
-    fn wait(&self, position: Position, limit: Duration) -> Reply<'_, ()>;
+    /// Returns when the log grows past `position`, or after about `limit`. With it come the
+    /// scopes of any number of the next records, without a gap. They may be another epoch's, in
+    /// which case an acknowledgement of them counts for nothing.
+    fn wait(&self, position: Position, limit: Duration) -> Reply<'_, Vec<Vec<Scope>>>;
 
     /// Drops the connection that `renew` and `wait` use.
     fn disconnect(&self);

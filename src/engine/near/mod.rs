@@ -151,7 +151,12 @@ impl Follower {
             let acknowledged =
                 applied.replace(renewal.position).is_none_or(|applied| applied == renewal.position);
             if acknowledged {
-                within(*lease / 4 + patience, feed.wait(renewal.position, *lease / 4)).await?;
+                let wait = feed.wait(renewal.position, *lease / 4);
+                let records = within(*lease / 4 + patience, wait).await?;
+                // Applied now, so that the next renewal acknowledges them.
+                records.iter().for_each(|scopes| self.local.invalidate(scopes));
+                let sequence = renewal.position.sequence + records.len() as u64;
+                applied = Some(Position { sequence, ..renewal.position });
                 if std::mem::take(refused) {
                     tracing::info!("the near tier is on again");
                 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use redis::Cmd;
+use redis::{Cmd, Value};
 
 use super::errors::malformed;
 use super::link::Link;
@@ -16,6 +16,8 @@ use crate::store::feed::{Feed, MAX_LEASE, Member, Renewal, Roster};
 use crate::store::scope::Scope;
 use crate::store::token::Token;
 use crate::store::{Position, Reply};
+
+const RECORDS_PER_WAIT: usize = 32;
 
 /// The fields of a partition's head.
 pub(super) type Head = HashMap<Vec<u8>, Vec<u8>>;
@@ -55,14 +57,14 @@ impl Feed for RedisFeed {
         })
     }
 
-    fn wait(&self, position: Position, limit: Duration) -> Reply<'_, ()> {
+    fn wait(&self, position: Position, limit: Duration) -> Reply<'_, Vec<Vec<Scope>>> {
         Box::pin(async move {
             let mut read = redis::cmd("XREAD");
-            read.arg("COUNT").arg(1).arg("BLOCK").arg(millis(limit));
+            read.arg("COUNT").arg(RECORDS_PER_WAIT).arg("BLOCK").arg(millis(limit));
             read.arg("STREAMS")
                 .arg(&self.follower.names.log)
                 .arg(format!("{}-0", position.sequence));
-            self.follower.command(&read).await
+            Ok(parse_records(&self.follower.command(&read).await?, position.sequence))
         })
     }
 
@@ -94,6 +96,21 @@ impl Feed for RedisFeed {
     }
 }
 
+/// The records in an answer to `XREAD` that follow `sequence`, up to any gap or damage.
+fn parse_records(answer: &Value, sequence: u64) -> Vec<Vec<Scope>> {
+    let records = match answer {
+        Value::Map(streams) => streams.first().map(|(_, records)| records),
+        streams => streams.as_sequence().and_then(|streams| streams.first()?.as_sequence()?.get(1)),
+    };
+    let parse = |(record, sequence): (&Value, u64)| {
+        let [Value::BulkString(id), fields] = record.as_sequence()? else { return None };
+        let [_, Value::BulkString(scopes)] = fields.as_sequence()? else { return None };
+        (parse_number(id.strip_suffix(b"-0")?)? == sequence).then(|| Scope::parse_all(scopes))?
+    };
+    let records = records.and_then(Value::as_sequence).unwrap_or(&[]);
+    records.iter().zip(sequence.saturating_add(1)..u64::MAX).map_while(parse).collect()
+}
+
 pub(super) fn parse_roster(head: &Head) -> Result<Roster, Error> {
     let field = |name: &str| head.get(name.as_bytes()).map(Vec::as_slice);
     let position = parse_position(field("epoch"), field("sequence"))
@@ -120,4 +137,16 @@ fn parse_position(epoch: Option<&[u8]>, sequence: Option<&[u8]>) -> Option<Posit
 
 fn parse_number(text: &[u8]) -> Option<u64> {
     str::from_utf8(text).ok()?.parse().ok()
+}
+
+#[test]
+fn records_are_taken_up_to_a_gap_in_either_protocol() {
+    let record = |id: u64| format!("*2\r\n$3\r\n{id}-0\r\n*2\r\n$1\r\ns\r\n$16\r\n{id:016x}\r\n");
+    for start in ["*1\r\n*2\r\n", "%1\r\n"] {
+        let answer = format!("{start}$3\r\nlog\r\n*3\r\n{}", [4, 5, 7].map(record).concat());
+        let answer = redis::parse_redis_value(answer.as_bytes()).unwrap();
+        assert_eq!(parse_records(&answer, 3), [[Scope(4)], [Scope(5)]]);
+        assert!(parse_records(&answer, 2).is_empty());
+    }
+    assert!(parse_records(&Value::Nil, 3).is_empty());
 }

@@ -7,6 +7,8 @@ use http::HeaderName;
 
 use crate::engine::Engine;
 use crate::http::target;
+use crate::middleware::hot::HotCopies;
+#[cfg(feature = "admin")]
 use crate::policy::registry::Policies;
 use crate::store::scope::Scope;
 use crate::{CacheBuilder, Error, Stats};
@@ -40,7 +42,9 @@ struct Shared {
     engine: Arc<Engine>,
     credentials: Vec<HeaderName>,
     sends_status: bool,
+    #[cfg(feature = "admin")]
     policies: Policies,
+    hot_copies: HotCopies,
 }
 
 impl Cache {
@@ -135,9 +139,11 @@ impl Cache {
 
     pub(crate) fn new(engine: Engine, credentials: Vec<HeaderName>, sends_status: bool) -> Self {
         Self(Arc::new(Shared {
+            hot_copies: HotCopies::new(engine.local_capacity()),
             engine: Arc::new(engine),
             credentials,
             sends_status,
+            #[cfg(feature = "admin")]
             policies: Policies::default(),
         }))
     }
@@ -150,8 +156,13 @@ impl Cache {
         &self.0.credentials
     }
 
+    #[cfg(feature = "admin")]
     pub(crate) fn policies(&self) -> &Policies {
         &self.0.policies
+    }
+
+    pub(crate) fn hot_copies(&self) -> &HotCopies {
+        &self.0.hot_copies
     }
 
     pub(crate) fn sends_status(&self) -> bool {

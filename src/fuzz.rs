@@ -114,7 +114,7 @@ fn query(input: &[u8]) {
 
 fn template(input: &[u8]) {
     let text = String::from_utf8_lossy(input).into_owned();
-    let parameters = [("id".to_owned(), text.clone())];
+    let parameters = [("id", &*text)];
     let _ = Template::parse(&text).map(|template| template.expand(&parameters));
     let escaped = text.replace('{', "{{").replace('}', "}}");
     assert_eq!(

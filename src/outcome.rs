@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::HeaderValue;
 
 use crate::Reason;
-use crate::engine::Tier;
+use crate::engine::{Found, Tier};
 use crate::util::lock;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +64,10 @@ macro_rules! status {
 }
 
 impl Outcome {
+    pub(crate) fn hit(found: &Found) -> Self {
+        Self::Hit(found.tier, found.entry.content.cost)
+    }
+
     pub(crate) fn cache_status(self) -> HeaderValue {
         let explained = |forward: &str, reason: Reason| {
             HeaderValue::try_from(format!("tower-output-cache; fwd={forward}; detail={reason}"))

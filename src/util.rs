@@ -2,6 +2,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::pin::Pin;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use tracing::Instrument;
@@ -12,6 +13,14 @@ pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 /// operating system and differ for each `RandomState`.
 pub(crate) fn random() -> u64 {
     RandomState::new().hash_one(())
+}
+
+/// Numbers the threads that ask, so that each can write to memory that the others leave alone.
+#[inline]
+pub(crate) fn thread_number() -> usize {
+    static THREADS: AtomicUsize = AtomicUsize::new(0);
+    thread_local!(static NUMBER: usize = THREADS.fetch_add(1, Ordering::Relaxed));
+    NUMBER.try_with(|number| *number).unwrap_or(0)
 }
 
 /// Locks a mutex. No user code runs under our locks, so a poisoned one still holds whole data.

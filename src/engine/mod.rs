@@ -4,8 +4,6 @@
 //! takes its turn: it gets a [`Fill`], or shares the result of someone else's.
 
 mod background;
-#[cfg(feature = "values")]
-mod batch;
 mod breaker;
 mod fill;
 mod flight;
@@ -27,8 +25,6 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-#[cfg(feature = "values")]
-pub(crate) use self::batch::Wanted;
 pub(crate) use self::fill::{Draft, Fill};
 use self::flight::Flights;
 use self::passes::Passes;
@@ -72,6 +68,7 @@ pub(crate) enum Tier {
     Shared,
 }
 
+#[derive(Clone)]
 pub(crate) struct Found {
     pub(crate) entry: Arc<Entry>,
     pub(crate) tier: Tier,
@@ -106,26 +103,14 @@ impl Engine {
         }
     }
 
-    /// A valid entry from this process, fresh or not.
-    pub(crate) fn peek(&self, key: &Key, variant_of: VariantOf<'_>, now: Instant) -> Option<Found> {
-        self.peek_slot(key, variant_of, now).1
-    }
-
-    /// Also gives the key that such an entry would be under.
-    fn peek_slot(
+    /// The key that an entry in this process would be under, and a valid one, fresh or not.
+    pub(crate) fn peek(
         &self,
         key: &Key,
         variant_of: VariantOf<'_>,
         now: Instant,
     ) -> (Key, Option<Found>) {
-        let tier = match &self.remote {
-            None => Tier::Memory,
-            // The lease first: one that is seen here was granted after its records were applied.
-            Some(remote) if remote.near.as_ref().is_some_and(|near| near.is_leased(now)) => {
-                Tier::Near
-            }
-            Some(_) => return (*key, None),
-        };
+        let Some(tier) = self.local_tier(now) else { return (*key, None) };
         let (slot, item) = match self.local.get(key, now) {
             Some(Item::Directory(vary)) => {
                 let slot = variant_of(&vary);
@@ -135,6 +120,26 @@ impl Engine {
         };
         let Some(Item::Entry(entry)) = item else { return (slot, None) };
         (slot, sliding::use_local(&entry, tier, now).then_some(Found { entry, tier }))
+    }
+
+    /// Whether a look-up in this process would find the same entry again.
+    #[inline]
+    pub(crate) fn still_finds(&self, Found { entry, tier }: &Found, now: Instant) -> bool {
+        self.local_tier(now).is_some()
+            && Memory::still_has(entry, now)
+            && sliding::use_local(entry, *tier, now)
+    }
+
+    /// `None` if no entry in this process may be used. Ask this before looking at one: a lease
+    /// that is seen here was granted after its records were applied.
+    #[inline]
+    fn local_tier(&self, now: Instant) -> Option<Tier> {
+        let Some(remote) = &self.remote else { return Some(Tier::Memory) };
+        remote.near.as_ref()?.is_leased(now).then_some(Tier::Near)
+    }
+
+    pub(crate) fn local_capacity(&self) -> u64 {
+        self.local.capacity()
     }
 
     /// Whether the near tier has yet to apply an invalidation that a fill here has begun after.

@@ -4,8 +4,10 @@
 //! A read joins a batch only before that is sent, so it still sees every earlier invalidation.
 
 use std::collections::HashMap;
+use std::future::poll_fn;
 use std::hash::Hash;
 use std::sync::{Arc, Mutex};
+use std::task::Poll;
 
 use quick_cache::DefaultHashBuilder;
 use tokio::sync::OnceCell;
@@ -19,7 +21,7 @@ use crate::store::scope::Scope;
 use crate::util::lock;
 
 /// A batch with this many keys and scopes takes no more.
-const FULL: usize = 256;
+const FULL: usize = 1024;
 
 /// A partition's batch that is still taking reads.
 #[derive(Default)]
@@ -50,7 +52,7 @@ impl Remote {
         // The first to get here sends it. If that one goes away, the next does.
         let send = || {
             Box::pin(async {
-                tokio::task::yield_now().await;
+                let_others_join().await;
                 lock(&open.0).take_if(|open| Arc::ptr_eq(open, &batch));
                 let (keys, scopes) = {
                     let wanted = lock(&batch.wanted);
@@ -69,6 +71,20 @@ impl Remote {
             stamps: scopes.iter().map(|&place| *stamps.get(place)?).collect(),
         })
     }
+}
+
+/// Goes to the back of the run queue. `yield_now` would also wait for the next round of I/O, which
+/// draws every connection into one batch, so that this process and the store take turns to be idle.
+async fn let_others_join() {
+    let mut has_yielded = false;
+    poll_fn(|cx| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await
 }
 
 impl OpenBatch {
@@ -99,6 +115,8 @@ impl<T: Copy + Eq + Hash> Distinct<T> {
 
 impl<T> Default for Distinct<T> {
     fn default() -> Self {
-        Self { list: Vec::new(), places: HashMap::default() }
+        const USUAL: usize = 28;
+        let places = HashMap::with_capacity_and_hasher(USUAL, DefaultHashBuilder::default());
+        Self { list: Vec::with_capacity(USUAL), places }
     }
 }

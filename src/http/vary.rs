@@ -44,6 +44,7 @@ pub(crate) fn variant(key: &Key, names: &[String], request: &HeaderMap) -> Key {
 
 /// A field's value in one spelling, or `None` if it is absent.
 fn normalised(request: &HeaderMap, name: &str) -> Option<Vec<u8>> {
+    request.get(name)?;
     let mut items: Vec<Vec<u8>> = match name {
         ACCEPT_ENCODING | "accept-language" => members(request, name).map(preference).collect(),
         "accept" | "accept-charset" | "prefer" => {
@@ -66,7 +67,7 @@ fn normalised(request: &HeaderMap, name: &str) -> Option<Vec<u8>> {
         items.sort_by(|a, b| split_once(a, b';').0.cmp(split_once(b, b';').0));
         items.dedup();
     }
-    request.contains_key(name).then(|| items.join(&b", "[..]))
+    Some(items.join(&b", "[..]))
 }
 
 /// `GZIP ; Q=0.50` as `gzip;q=0.5`, and without a weight of 1.

@@ -1,6 +1,6 @@
 //! Making the response that a request asks for out of a whole one: 200, 206, 304 or 416.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,28 +12,37 @@ use tokio::time::Instant;
 use super::CacheBody;
 use crate::http::range::{self, Wanted};
 use crate::http::{conditional, fields};
+use crate::policy::request;
 use crate::store::entry::Entry;
 
-pub(super) fn from_entry(
-    entry: &Entry,
+pub(super) fn from_entry<R>(
+    mut entry: Arc<Entry>,
     method: &Method,
     request: &HeaderMap,
     now: Instant,
-) -> Response<Bytes> {
-    with_headers(entry, entry.content.headers.clone(), method, Some(request), now)
+) -> Response<CacheBody<R>> {
+    // One that was read for this request alone needs no copy.
+    let headers = match Arc::get_mut(&mut entry) {
+        Some(entry) => std::mem::take(&mut entry.content.headers),
+        None => entry.content.headers.clone(),
+    };
+    let request = request::notable(request, &[]);
+    from_parts(&entry, headers, entry.content.body.clone(), method, request, now)
+        .map(CacheBody::whole)
 }
 
-/// [`from_entry`] with other headers in place of the entry's. `request` is `None` if it has no
-/// condition and no range.
+/// [`from_entry`] with the caller's copies of its headers and body. `request` is `None` if it has
+/// no condition and no range.
 #[inline]
-pub(super) fn with_headers(
+pub(super) fn from_parts(
     entry: &Entry,
     headers: HeaderMap,
+    body: Bytes,
     method: &Method,
     request: Option<&HeaderMap>,
     now: Instant,
 ) -> Response<Bytes> {
-    let mut response = Response::new(entry.content.body.clone());
+    let mut response = Response::new(body);
     (*response.status_mut(), *response.headers_mut()) = (entry.content.status, headers);
     let elapsed = entry.elapsed(now);
     let age = age_value(entry.lifetime.initial_age + elapsed);

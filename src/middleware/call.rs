@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::exchange::Answer;
 use super::session::SessionWatch;
 use super::subject::Subject;
-use super::{CacheBody, answer, nesting};
+use super::{answer, nesting};
 use crate::engine::{Draft, Fill};
 use crate::http::{date, fields, tags, vary};
 use crate::outcome::{Outcome, Staleness};
@@ -139,8 +139,7 @@ impl Call {
             return None;
         }
         let entry = self.subject.cover_for(failure, &self.asked).await?;
-        let response = answer::from_entry(&entry, &self.method, &self.asked, Instant::now())
-            .map(CacheBody::whole);
+        let response = answer::from_entry(entry, &self.method, &self.asked, Instant::now());
         Some((response, Outcome::Stale(Staleness::Error)))
     }
 

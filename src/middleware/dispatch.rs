@@ -3,23 +3,18 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use http::header::AGE;
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, Request, Response};
-use tokio::time::Instant;
-use tracing::Instrument;
+use http::{Method, Request};
 
 use super::exchange::Exchange;
-use super::report::{Report, present};
+use super::report::Report;
 use super::subject::Subject;
-use super::{Inner, InnerBody, NO_CACHE_LAYER, PolicyFuture, answer, nesting, router, write};
-use crate::engine::Found;
-use crate::http::{fields, target, vary};
-use crate::outcome::{Outcome, Probe};
+use super::{Inner, InnerBody, NO_CACHE_LAYER, PolicyFuture, local_hit, nesting, router, write};
+use crate::http::target;
+use crate::outcome::Probe;
 use crate::policy::request::{self, Asked};
-use crate::policy::reuse::Reuse;
 use crate::policy::rules::{Mode, Place, Rules};
+use crate::store::key::KeyHasher;
 use crate::store::scope::Scope;
 use crate::{Cache, Reason};
 
@@ -51,18 +46,17 @@ where
     {
         return bypass(inner, rules, depth, parts, body, Reason::InnerPolicy);
     }
-    let notable = request::notable(&parts.headers, cache.credentials());
     let asked = Asked {
-        notable,
+        notable: request::notable(&parts.headers, cache.credentials()),
         parts: &parts,
         uri: router::full_uri(&parts),
         depth,
         credentials: cache.credentials(),
     };
-    let key = match rules.key(asked) {
-        Ok(key) => key,
-        Err(reason) => return bypass(inner, rules, depth, parts, body, reason),
-    };
+    let mut key = KeyHasher::new(request::KEY_KIND);
+    if let Err(reason) = rules.write_key(asked, &mut key) {
+        return bypass(inner, rules, depth, parts, body, reason);
+    }
 
     // The readiness that the caller waited for goes with this request, even on a hit: a permit
     // that the inner service reserved must not stay reserved.
@@ -70,62 +64,37 @@ where
         let spare = inner.clone();
         std::mem::replace(inner, spare)
     };
-    let now = Instant::now();
     let probe = parts.extensions.get::<Probe>().cloned();
-    if !is_post
-        && probe.is_none()
-        && let Some(found) =
-            cache.engine().peek(&key, &|names| vary::variant(&key, names, &parts.headers), now)
-        && rules.reuse(&found.entry, &parts.headers, now) == Reuse::Fresh
-    {
-        if !router::is_always_ready::<S>() {
-            drop(take_ready());
+    let hit = if is_post || probe.is_some() {
+        Err(key.finish())
+    } else {
+        local_hit::answer(cache, rules, asked, &key)
+    };
+    let key = match hit {
+        Ok(mut response) => {
+            if !router::is_always_ready::<S>() {
+                drop(take_ready());
+            }
+            if depth > 0 {
+                nesting::mark_decided(&mut response);
+            }
+            return PolicyFuture::hit(response);
         }
-        let mut response = hit(cache, rules, &found, &parts, notable, now);
-        if depth > 0 {
-            nesting::mark_decided(&mut response);
-        }
-        return PolicyFuture::hit(response);
-    }
+        Err(key) => key,
+    };
 
     let cache = cache.clone();
     let parameters = router::parameters(&mut parts);
     let dependencies =
-        match rules.dependencies(router::full_uri(&parts).path(), parameters.as_deref()) {
+        match rules.dependencies(router::full_uri(&parts).path(), parameters.as_ref()) {
             Ok(dependencies) => dependencies,
             Err(reason) => return bypass(inner, rules, depth, parts, body, reason),
         };
+    #[cfg(feature = "admin")]
     cache.policies().note(rules, depth);
     let report = Report::new(&parts, rules, depth);
     let subject = Subject { cache, rules: Arc::clone(rules), depth, key, dependencies, probe };
-    let exchange = Exchange { service: take_ready(), parts, body, subject };
-    PolicyFuture::pending(async move {
-        report.finish(exchange.run().instrument(report.span.clone()).await)
-    })
-}
-
-#[inline]
-fn hit(
-    cache: &Cache,
-    rules: &Rules,
-    Found { entry, tier }: &Found,
-    request: &Parts,
-    notable: Option<&HeaderMap>,
-    now: Instant,
-) -> Response<Bytes> {
-    let outcome = Outcome::Hit(*tier, entry.content.cost);
-    let counters = &cache.engine().counters;
-    let route = counters.route(router::route(request));
-    counters.request(route, outcome, &counters.span(route));
-    // An entry has one policy, so only its age differs from one hit here to the next.
-    let headers = entry.hit_headers.get_or_init(|| {
-        let mut headers = entry.content.headers.clone();
-        fields::set(&mut headers, AGE, HeaderValue::from_static("0"));
-        present(Some(cache), rules, &mut headers, outcome);
-        // A clone has no spare room.
-        headers.clone()
-    });
-    answer::with_headers(entry, headers.clone(), &request.method, notable, now)
+    PolicyFuture::pending(Exchange { service: take_ready(), parts, body, subject }.run(report))
 }
 
 fn bypass<S: Inner<B, R>, B, R: InnerBody>(

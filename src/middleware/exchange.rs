@@ -6,9 +6,11 @@ use http::header::RANGE;
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode};
 use tokio::time::Instant;
+use tracing::Instrument;
 
 use super::background::SoftTimeout;
 use super::call::Call;
+use super::report::Report;
 use super::subject::Subject;
 use super::{CacheBody, Inner, InnerBody, answer, nesting, request_body};
 use crate::Reason;
@@ -40,33 +42,50 @@ pub(super) enum Step {
 }
 
 impl<S, B: Send + 'static> Exchange<S, B> {
-    pub(super) async fn run<R: InnerBody>(mut self) -> Result<Answer<R>, S::Error>
+    /// Looks up, and answers a hit. Anything else is boxed and the exchange is moved only then,
+    /// since the size of this future is a good part of what a hit costs.
+    pub(super) fn run<R: InnerBody>(
+        mut self,
+        report: Report,
+    ) -> impl Future<Output = Result<Response<CacheBody<R>>, S::Error>>
     where
         S: Inner<B, R>,
     {
-        if self.parts.method == Method::POST
-            && let Err(reason) = Box::pin(self.add_body_to_key()).await
-        {
-            return Box::pin(self.forward(Outcome::Bypass(reason), None)).await;
-        }
-        let mut visit = self.subject.visit();
-        let found = self.subject.look_up(&mut visit, &self.parts.headers).await;
+        let span = report.span.clone();
+        let run = async move {
+            if self.parts.method == Method::POST
+                && let Err(reason) = Box::pin(self.add_body_to_key()).await
+            {
+                return report.finish(Box::pin(self.forward(Outcome::Bypass(reason), None)).await);
+            }
+            let mut visit = self.subject.visit();
+            let found = visit.look_up(&self.subject.variant_of(&self.parts.headers)).await;
+            let (Parts { method, headers, .. }, now) = (&self.parts, Instant::now());
+            match found {
+                Some(found) if self.subject.reuse(&found.entry, headers, now) == Reuse::Fresh => {
+                    let hit = Outcome::hit(&found);
+                    report.finish(Ok((answer::from_entry(found.entry, method, headers, now), hit)))
+                }
+                found => report.finish(Box::pin(self.go_on(visit, found)).await),
+            }
+        };
+        run.instrument(span)
+    }
+
+    /// After a look-up that found nothing fresh.
+    async fn go_on<R: InnerBody>(
+        self,
+        mut visit: Visit,
+        found: Option<Found>,
+    ) -> Result<Answer<R>, S::Error>
+    where
+        S: Inner<B, R>,
+    {
         if let Some(soft_timeout) = SoftTimeout::of(&self.subject, &self.parts, found.as_ref()) {
             return Box::pin(soft_timeout.serve(self, visit, found)).await;
         }
-        let now = Instant::now();
-        if let Some(Found { entry, tier }) = &found
-            && self.subject.reuse(entry, &self.parts.headers, now) == Reuse::Fresh
-        {
-            let response = answer::from_entry(entry, &self.parts.method, &self.parts.headers, now);
-            return Ok((response.map(CacheBody::whole), Outcome::Hit(*tier, entry.content.cost)));
-        }
-        // Boxed, so that a hit doesn't allocate and move the state of a fill.
-        Box::pin(async move {
-            let step = choose::<B>(&self.subject, &self.parts, &mut visit, found).await;
-            self.take(step, visit).await
-        })
-        .await
+        let step = choose::<B>(&self.subject, &self.parts, &mut visit, found).await;
+        self.take(step, visit).await
     }
 
     pub(super) async fn take<R: InnerBody>(
@@ -79,13 +98,12 @@ impl<S, B: Send + 'static> Exchange<S, B> {
     {
         let Parts { method, headers, .. } = &self.parts;
         match step {
-            Step::Serve(entry, outcome) => Ok((
-                answer::from_entry(&entry, method, headers, Instant::now()).map(CacheBody::whole),
-                outcome,
-            )),
+            Step::Serve(entry, outcome) => {
+                Ok((answer::from_entry(entry, method, headers, Instant::now()), outcome))
+            }
             Step::ServeAndRefresh(entry, outcome) => {
-                let response = answer::from_entry(&entry, method, headers, Instant::now())
-                    .map(CacheBody::whole);
+                let response =
+                    answer::from_entry(Arc::clone(&entry), method, headers, Instant::now());
                 self.refresh(visit, entry);
                 Ok((response, outcome))
             }
@@ -147,8 +165,8 @@ pub(super) async fn choose<B: 'static>(
     loop {
         let (stale, declined) = match found {
             None => (None, false),
-            Some(Found { entry, tier }) => {
-                let hit = Outcome::Hit(tier, entry.content.cost);
+            Some(found) => {
+                let (hit, entry) = (Outcome::hit(&found), found.entry);
                 match subject.reuse(&entry, headers, Instant::now()) {
                     Reuse::Fresh => return Step::Serve(entry, hit),
                     Reuse::Expiring => return Step::ServeAndRefresh(entry, hit),

@@ -99,14 +99,12 @@ impl Invalidates {
     fn scopes(&self, cache: &Cache, request: &mut Parts) -> Vec<Scope> {
         // With a parameter that isn't text, no entry can have been tagged by it.
         let parameters = router::parameters(request);
+        let (are_text, parameters) = (parameters.is_some(), parameters.unwrap_or_default());
         let scopes = self.0.templates.iter().map(|(kind, template)| {
-            kind.scope(
-                template.as_ref().map_err(String::clone)?,
-                parameters.as_deref().unwrap_or(&[]),
-            )
+            kind.scope(template.as_ref().map_err(String::clone)?, &parameters)
         });
         let report = |mistake: &String| {
-            if parameters.is_some() {
+            if are_text {
                 self.0.complaint.log("Invalidates", mistake);
                 cache.engine().counters.invalidation(false);
             }
@@ -116,7 +114,7 @@ impl Invalidates {
 }
 
 impl Kind {
-    fn scope(self, template: &Template, parameters: &Parameters) -> Result<Scope, String> {
+    fn scope(self, template: &Template, parameters: &impl Parameters) -> Result<Scope, String> {
         match self {
             Self::Tag => Ok(Scope::tag(&template.expand(parameters)?)),
             Self::Namespace => Ok(Scope::namespace(&template.expand(parameters)?)),

@@ -5,6 +5,8 @@ use std::any::TypeId;
 use http::Uri;
 use http::request::Parts;
 
+use crate::policy::template::Parameters;
+
 /// The URI before `nest` took a prefix off it.
 #[inline]
 pub(super) fn full_uri(request: &Parts) -> &Uri {
@@ -28,9 +30,25 @@ pub(super) fn route(_: &Parts) -> Option<&str> {
     None
 }
 
+/// A request's path parameters.
+#[derive(Default)]
+pub(super) struct PathParameters(#[cfg(feature = "axum")] Option<axum::extract::RawPathParams>);
+
+impl Parameters for PathParameters {
+    #[cfg(feature = "axum")]
+    fn each(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().flatten()
+    }
+
+    #[cfg(not(feature = "axum"))]
+    fn each(&self) -> impl Iterator<Item = (&str, &str)> {
+        std::iter::empty()
+    }
+}
+
 /// The path parameters, or `None` if one isn't UTF-8.
 #[cfg(feature = "axum")]
-pub(super) fn parameters(request: &mut Parts) -> Option<Vec<(String, String)>> {
+pub(super) fn parameters(request: &mut Parts) -> Option<PathParameters> {
     use std::task::{Context, Poll, Waker};
 
     use axum::extract::rejection::RawPathParamsRejection;
@@ -39,17 +57,15 @@ pub(super) fn parameters(request: &mut Parts) -> Option<Vec<(String, String)>> {
     // The extractor only reads an extension, so one poll is enough.
     let extracted = std::pin::pin!(RawPathParams::from_request_parts(request, &()));
     match extracted.poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(Ok(parameters)) => {
-            Some(parameters.iter().map(|(name, value)| (name.into(), value.into())).collect())
-        }
+        Poll::Ready(Ok(parameters)) => Some(PathParameters(Some(parameters))),
         Poll::Ready(Err(RawPathParamsRejection::InvalidUtf8InPathParam(_))) => None,
-        _ => Some(Vec::new()),
+        _ => Some(PathParameters::default()),
     }
 }
 
 #[cfg(not(feature = "axum"))]
-pub(super) fn parameters(_: &mut Parts) -> Option<Vec<(String, String)>> {
-    Some(Vec::new())
+pub(super) fn parameters(_: &mut Parts) -> Option<PathParameters> {
+    Some(PathParameters::default())
 }
 
 /// Whether `S` is axum's own route, whose readiness reserves nothing.

@@ -2,6 +2,7 @@
 
 mod options;
 mod parts;
+#[cfg(feature = "admin")]
 pub(crate) mod registry;
 pub(crate) mod request;
 pub(crate) mod response;

@@ -4,6 +4,8 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
+use quick_cache::DefaultHashBuilder;
+
 use super::rules::Rules;
 use crate::store::key::Key;
 use crate::util::lock;
@@ -12,11 +14,10 @@ const MAX_POLICIES: usize = 512;
 
 /// By fingerprint and depth.
 #[derive(Default)]
-pub(crate) struct Policies(Mutex<HashMap<(Key, u8), Arc<Rules>>>);
+pub(crate) struct Policies(Mutex<HashMap<(Key, u8), Arc<Rules>, DefaultHashBuilder>>);
 
 impl Policies {
     /// Each with its depth.
-    #[cfg(feature = "admin")]
     pub(crate) fn all(&self) -> Vec<(Arc<Rules>, u8)> {
         lock(&self.0).iter().map(|((_, depth), rules)| (Arc::clone(rules), *depth)).collect()
     }

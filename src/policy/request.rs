@@ -14,6 +14,8 @@ use crate::http::{cookie, fields};
 use crate::store::key::{Key, KeyHasher};
 use crate::store::scope::{MAX_NAMESPACE_LEVELS, MAX_SCOPES, Scope};
 
+pub(crate) const KEY_KIND: &str = "http";
+
 /// The fields that say who is asking, unless the user adds more.
 pub(crate) const CREDENTIALS: [HeaderName; 3] =
     [AUTHORIZATION, COOKIE, HeaderName::from_static("x-api-key")];
@@ -67,11 +69,17 @@ pub(crate) fn notable<'a>(
 
 impl Rules {
     /// The key of a request that may be cached. That of a POST still needs [`Self::key_with_body`].
+    #[cfg(any(test, feature = "admin"))]
     pub(crate) fn key(&self, asked: Asked<'_>) -> Result<Key, Reason> {
+        let mut hasher = KeyHasher::new(KEY_KIND);
+        self.write_key(asked, &mut hasher).map(|()| hasher.finish())
+    }
+
+    /// Writes the key of a request that may be cached to a new hasher of [`KEY_KIND`].
+    pub(crate) fn write_key(&self, asked: Asked<'_>, hasher: &mut KeyHasher) -> Result<(), Reason> {
         self.admit(asked)?;
         let Asked { parts, uri, depth, credentials, .. } = asked;
         let headers = &parts.headers;
-        let mut hasher = KeyHasher::new("http");
         hasher.part(&self.fingerprint.as_bytes()[..8]).part([depth]);
 
         // HTTP/2 sends the host in the URI and HTTP/1 in a field. A handler may read either.
@@ -103,7 +111,7 @@ impl Rules {
                 }
             }
         }
-        Ok(hasher.finish())
+        Ok(())
     }
 
     fn admit(&self, Asked { parts, notable, credentials, .. }: Asked<'_>) -> Result<(), Reason> {
@@ -174,13 +182,13 @@ impl Rules {
     pub(crate) fn dependencies(
         &self,
         path: &str,
-        parameters: Option<&Parameters>,
+        parameters: Option<&impl Parameters>,
     ) -> Result<Dependencies, Reason> {
-        let expand = |template: &super::template::Template| {
-            template.expand(parameters.unwrap_or(&[])).map_err(|mistake| match parameters {
-                Some(_) => self.complain(&mistake),
-                None => Reason::BadPath,
-            })
+        let expand = |template: &super::template::Template| match parameters {
+            Some(parameters) => {
+                template.expand(parameters).map_err(|mistake| self.complain(&mistake))
+            }
+            None => template.expand(&[]).map_err(|_| Reason::BadPath),
         };
         let mut scopes = Vec::with_capacity(2 + self.tags.len());
         scopes.extend([Scope::ALL, Scope::path(path)]);

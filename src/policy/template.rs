@@ -15,7 +15,16 @@ enum Piece {
 }
 
 /// A request's path parameters, decoded.
-pub(crate) type Parameters = [(String, String)];
+pub(crate) trait Parameters {
+    /// Each name with its value.
+    fn each(&self) -> impl Iterator<Item = (&str, &str)>;
+}
+
+impl<const N: usize> Parameters for [(&str, &str); N] {
+    fn each(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.iter().copied()
+    }
+}
 
 impl Template {
     /// `{name}` and `{*name}` are parameters; `{{` and `}}` are braces.
@@ -50,7 +59,7 @@ impl Template {
         Ok(Self { source: source.to_owned(), pieces })
     }
 
-    pub(crate) fn expand(&self, parameters: &Parameters) -> Result<String, String> {
+    pub(crate) fn expand(&self, parameters: &impl Parameters) -> Result<String, String> {
         self.expand_with(parameters, Cow::Borrowed)
     }
 
@@ -58,7 +67,7 @@ impl Template {
     /// innermost counts.
     pub(crate) fn expand_with<'a>(
         &self,
-        parameters: &'a Parameters,
+        parameters: &'a impl Parameters,
         escape: impl Fn(&'a str) -> Cow<'a, str>,
     ) -> Result<String, String> {
         let mut text = String::with_capacity(self.source.len() + 16);
@@ -66,8 +75,8 @@ impl Template {
             match piece {
                 Piece::Text(piece) => text.push_str(piece),
                 Piece::Parameter(name) => {
-                    let (_, value) = parameters.iter().rfind(|(known, _)| known == name).ok_or_else(|| {
-                        let known: Vec<&String> = parameters.iter().map(|(name, _)| name).collect();
+                    let (_, value) = parameters.each().filter(|(known, _)| known == name).last().ok_or_else(|| {
+                        let known: Vec<&str> = parameters.each().map(|(name, _)| name).collect();
                         format!(
                             "the template {:?} needs the path parameter {name:?}, but this route has {known:?}; \
                              correct the name, or put the layer on the route itself",

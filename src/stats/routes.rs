@@ -12,6 +12,7 @@ use super::Requests;
 use crate::Reason;
 use crate::engine::Tier;
 use crate::outcome::Outcome;
+use crate::util::thread_number;
 
 const MAX_ROUTES: usize = 512;
 /// At most half are used, so a search always ends.
@@ -100,9 +101,7 @@ impl Route {
     }
 
     pub(super) fn count(&self, outcome: Outcome) {
-        static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static STRIPE: usize = THREADS.fetch_add(1, Relaxed) % STRIPES);
-        let stripe = &self.stripes[STRIPE.try_with(|stripe| *stripe).unwrap_or(0)];
+        let stripe = &self.stripes[thread_number() % STRIPES];
         let counter = match outcome {
             Outcome::Hit(Tier::Shared, _) => &stripe.shared_hits,
             Outcome::Hit(..) => &stripe.local_hits,

@@ -1,6 +1,6 @@
 //! Entries: what is cached, with its lifetime and its scopes.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -52,6 +52,8 @@ pub(crate) struct Entry {
     pub(super) renewed: AtomicU64,
     /// Its scopes' stamps in this process, from when it is admitted there.
     pub(super) local_stamps: OnceLock<Box<[Arc<Stamp>]>>,
+    /// It was admitted there, and has since been replaced, removed or evicted.
+    pub(super) delisted: AtomicBool,
     /// Its headers as hits in this process get them, made at the first.
     pub(crate) hit_headers: OnceLock<HeaderMap>,
 }

@@ -1,7 +1,7 @@
 //! The bytes of an entry. Anything damaged, misplaced or of another version decodes to `None`.
 //! docs/format.md gives the layout. The store appends the stamps.
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -56,8 +56,7 @@ pub(crate) fn encode_entry(
         put_text(&mut head, value.as_ref());
     }
     let record = frame(key, new_edition(), &head, &content.body);
-    let payload = record.slice(record.len() - content.body.len() - head.len() + 1..);
-    let entry = read_entry(payload, &record, now)?;
+    let entry = read_entry(&record, payload_of(&record)?.get(1..)?, Edition::of(&record)?, now)?;
     Some((record, Arc::new(entry)))
 }
 
@@ -70,8 +69,8 @@ pub(crate) fn encode_directory(key: &Key, names: &[String]) -> Bytes {
 
 /// The same edition of an encoded entry in fewer bytes, if it compresses well.
 pub(crate) fn compress(key: &Key, record: &Bytes) -> Option<Bytes> {
-    let payload = text(&mut record.slice(HEADER_LENGTH..))?;
-    let compressed = compression::compress(&payload)?;
+    let payload = payload_of(record)?;
+    let compressed = compression::compress(payload)?;
     let mut head = vec![COMPRESSED];
     put_number(&mut head, payload.len() as u64);
     Some(frame(key, Edition::of(record)?, &head, &compressed))
@@ -79,29 +78,30 @@ pub(crate) fn compress(key: &Key, record: &Bytes) -> Option<Bytes> {
 
 /// Decodes a record into its item and the stamps that it was made under.
 pub(crate) fn decode(key: &Key, record: &Bytes) -> Option<(Item, Vec<Token>)> {
-    let mut rest = record.clone();
-    if take(&mut rest, 8)?.first() != Some(&VERSION) {
-        return None;
-    }
+    let edition = Edition::of(record).filter(|edition| edition.0[0] == VERSION)?;
+    let mut rest = &record[edition.0.len()..];
     let expected = rest.try_get_u32().ok()?;
     let mut payload = text(&mut rest)?;
-    if checksum(key, &payload, &[]) != expected {
+    if checksum(key, payload, &[]) != expected {
         return None;
     }
-    let stamps = Token::unpack_all(&rest)?;
-    if payload.first() == Some(&COMPRESSED) {
-        payload.advance(1);
+    let stamps = Token::unpack_all(rest)?;
+    let decompressed: Bytes;
+    let mut source = record;
+    if let [COMPRESSED, rest @ ..] = payload {
+        payload = rest;
         let length = count(&mut payload, compression::MAX_LENGTH)?;
-        payload = compression::decompress(&payload, length)?.into();
+        decompressed = compression::decompress(payload, length)?.into();
+        (source, payload) = (&decompressed, &decompressed);
     }
     let item = match payload.try_get_u8().ok()? {
         ENTRY => {
-            let entry = read_entry(payload, record, wall_clock())?;
+            let entry = read_entry(source, payload, edition, wall_clock())?;
             (entry.scopes.len() == stamps.len()).then(|| Item::Entry(Arc::new(entry)))?
         }
         DIRECTORY => {
             let names = 0..count(&mut payload, MAX_HEADERS)?;
-            let names = names.map(|_| String::from_utf8(text(&mut payload)?.to_vec()).ok());
+            let names = names.map(|_| str::from_utf8(text(&mut payload)?).ok().map(String::from));
             Item::Directory(names.collect::<Option<_>>()?)
         }
         _ => return None,
@@ -109,8 +109,17 @@ pub(crate) fn decode(key: &Key, record: &Bytes) -> Option<(Item, Vec<Token>)> {
     Some((item, stamps))
 }
 
-fn read_entry(mut payload: Bytes, record: &Bytes, now: Duration) -> Option<Entry> {
-    let size = record.len().max(payload.len());
+fn payload_of(record: &[u8]) -> Option<&[u8]> {
+    text(&mut record.get(HEADER_LENGTH..)?)
+}
+
+/// `payload` is a part of `source`, which the entry keeps.
+fn read_entry(
+    source: &Bytes,
+    mut payload: &[u8],
+    edition: Edition,
+    now: Duration,
+) -> Option<Entry> {
     let input = &mut payload;
     let mut time = || number(input).map(Duration::from_millis);
     let (stored_at, fresh) = (time()?, time()?);
@@ -123,33 +132,37 @@ fn read_entry(mut payload: Bytes, record: &Bytes, now: Duration) -> Option<Entry
         idle: time()?,
     };
     let cost = Duration::from_micros(number(input)?);
-    let scopes = (0..count(input, MAX_SCOPES)?).map(|_| input.try_get_u64().ok().map(Scope));
-    let scopes = [Some(Scope::ALL)].into_iter().chain(scopes).collect::<Option<_>>()?;
-    let labels = Labels(text(input)?);
+    let scopes = count(input, MAX_SCOPES)?;
+    let (scopes, _) = input.split_off(..scopes * size_of::<Scope>())?.as_chunks();
+    let scopes = scopes.iter().map(|scope| Scope(u64::from_be_bytes(*scope)));
+    let scopes = [Scope::ALL].into_iter().chain(scopes).collect();
+    let labels = Labels(source.slice_ref(text(input)?));
     let flags = number(input).filter(|flags| flags & !MADE_ETAG == 0)?;
     let status = StatusCode::from_u16(number(input)?.try_into().ok()?).ok()?;
     let lines = count(input, MAX_HEADERS)?;
     let mut headers = HeaderMap::try_with_capacity(lines).ok()?;
     for _ in 0..lines {
-        let name = HeaderName::from_bytes(&text(input)?).ok()?;
-        headers.try_append(name, HeaderValue::from_maybe_shared(text(input)?).ok()?).ok()?;
+        let name = HeaderName::from_bytes(text(input)?).ok()?;
+        let value = HeaderValue::from_maybe_shared(source.slice_ref(text(input)?)).ok()?;
+        headers.try_append(name, value).ok()?;
     }
     Some(Entry {
-        edition: Edition::of(record)?,
+        edition,
         content: Content {
             status,
             headers,
-            body: payload,
+            body: source.slice_ref(payload),
             made_etag: flags == MADE_ETAG,
             cost,
             labels,
         },
         lifetime,
         scopes,
-        size,
+        size: source.len(),
         loaded: (Instant::now(), now.saturating_sub(stored_at)),
         renewed: AtomicU64::new(0),
         local_stamps: OnceLock::new(),
+        delisted: AtomicBool::new(false),
         hit_headers: OnceLock::new(),
     })
 }
@@ -194,7 +207,7 @@ fn put_text(output: &mut Vec<u8>, text: &[u8]) {
     output.put_slice(text);
 }
 
-fn number(input: &mut Bytes) -> Option<u64> {
+fn number(input: &mut &[u8]) -> Option<u64> {
     let mut number = 0;
     for shift in (0..63).step_by(7) {
         let byte = input.try_get_u8().ok()?;
@@ -206,15 +219,11 @@ fn number(input: &mut Bytes) -> Option<u64> {
     None
 }
 
-fn count(input: &mut Bytes, limit: usize) -> Option<usize> {
+fn count(input: &mut &[u8], limit: usize) -> Option<usize> {
     usize::try_from(number(input)?).ok().filter(|&count| count <= limit)
 }
 
-fn text(input: &mut Bytes) -> Option<Bytes> {
+fn text<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
     let length = count(input, usize::MAX)?;
-    take(input, length)
-}
-
-fn take(input: &mut Bytes, length: usize) -> Option<Bytes> {
-    (length <= input.len()).then(|| input.split_to(length))
+    input.split_off(..length)
 }

@@ -32,18 +32,19 @@ pub(crate) struct KeyHasher {
     /// Small parts gather here, since each update of the hash costs more than its few bytes.
     pending: [u8; Self::PENDING],
     length: usize,
-    hash: Sha256,
+    /// `None` while all that was written is pending.
+    hash: Option<Sha256>,
 }
 
 impl KeyHasher {
-    const PENDING: usize = 128;
+    const PENDING: usize = 256;
     const LONG_PART: u8 = 0xfe;
     const END: u8 = 0xff;
 
     /// Starts a key. `kind` keeps keys that are made for different purposes apart.
     #[inline]
     pub(crate) fn new(kind: &str) -> Self {
-        let mut hasher = Self { pending: [0; Self::PENDING], length: 0, hash: Sha256::new() };
+        let mut hasher = Self { pending: [0; Self::PENDING], length: 0, hash: None };
         hasher.part(kind);
         hasher
     }
@@ -69,9 +70,14 @@ impl KeyHasher {
         self
     }
 
-    pub(crate) fn finish(&mut self) -> Key {
-        self.hash.update(&self.pending[..self.length]);
-        Key(std::mem::take(&mut self.hash).finalize().into())
+    /// All that was written, if it is short. Equal texts make equal keys.
+    pub(crate) fn text(&self) -> Option<&[u8]> {
+        self.hash.is_none().then(|| &self.pending[..self.length])
+    }
+
+    pub(crate) fn finish(&self) -> Key {
+        let hash = self.hash.clone().unwrap_or_default();
+        Key(hash.chain_update(&self.pending[..self.length]).finalize().into())
     }
 
     #[inline]
@@ -86,7 +92,8 @@ impl KeyHasher {
     }
 
     fn flush(&mut self, more: &[u8]) {
-        self.hash.update(&self.pending[..std::mem::take(&mut self.length)]);
-        self.hash.update(more);
+        let hash = self.hash.get_or_insert_default();
+        hash.update(&self.pending[..std::mem::take(&mut self.length)]);
+        hash.update(more);
     }
 }

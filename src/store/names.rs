@@ -5,6 +5,7 @@ use super::scope::Scope;
 
 /// How much of a key is in its name. A record's checksum covers all of it.
 const KEY_BYTES: usize = 16;
+const ENTRY: &str = ":e:";
 
 /// The key names of one partition.
 #[derive(Clone)]
@@ -28,7 +29,7 @@ impl KeyNames {
     }
 
     pub(super) fn entry(&self, key: &Key) -> String {
-        self.name(":e:", &key.as_bytes()[..KEY_BYTES])
+        self.name(ENTRY, &key.as_bytes()[..KEY_BYTES])
     }
 
     pub(super) fn lock(&self, key: &Key) -> String {
@@ -40,17 +41,43 @@ impl KeyNames {
     }
 
     pub(super) fn entries_and_stamps(&self, keys: &[Key], scopes: &[Scope]) -> Vec<String> {
-        let stamps = scopes.iter().map(|scope| self.name(":s:", &scope.0.to_be_bytes()));
-        keys.iter().map(|key| self.entry(key)).chain(stamps).collect()
+        let mut names = Vec::with_capacity(keys.len() + scopes.len());
+        self.each_entry_and_stamp(keys, scopes, |name| names.push(name.to_owned()));
+        names
     }
 
-    /// `id` has at most [`KEY_BYTES`].
+    /// [`Self::entries_and_stamps`], without an allocation for each.
+    pub(super) fn each_entry_and_stamp(
+        &self,
+        keys: &[Key],
+        scopes: &[Scope],
+        mut take: impl FnMut(&str),
+    ) {
+        let mut name = String::new();
+        for key in keys {
+            take(self.write(&mut name, ENTRY, &key.as_bytes()[..KEY_BYTES]));
+        }
+        for scope in scopes {
+            take(self.write(&mut name, ":s:", &scope.0.to_be_bytes()));
+        }
+    }
+
     fn name(&self, kind: &str, id: &[u8]) -> String {
+        let mut name = String::new();
+        self.write(&mut name, kind, id);
+        name
+    }
+
+    /// Replaces the text of `name`. `id` has at most [`KEY_BYTES`].
+    fn write<'a>(&self, name: &'a mut String, kind: &str, id: &[u8]) -> &'a str {
         const HEX: &[u8; 16] = b"0123456789abcdef";
         let mut hex = [0; 2 * KEY_BYTES];
         for (pair, byte) in hex.chunks_exact_mut(2).zip(id) {
             pair.copy_from_slice(&[HEX[usize::from(byte >> 4)], HEX[usize::from(byte & 15)]]);
         }
-        [&self.base, kind, str::from_utf8(&hex[..2 * id.len()]).unwrap_or_default()].concat()
+        name.clear();
+        name.reserve(self.base.len() + kind.len() + hex.len());
+        name.extend([&self.base, kind, str::from_utf8(&hex[..2 * id.len()]).unwrap_or_default()]);
+        name
     }
 }

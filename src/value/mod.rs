@@ -11,6 +11,7 @@ use std::convert::Infallible;
 use std::fmt;
 use std::marker::PhantomData;
 
+use futures_util::future::join_all;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -18,7 +19,6 @@ pub use self::declare::{Declare, Declared};
 pub use self::key::ValueKey;
 use self::load::Load;
 use self::spec::Spec;
-use crate::engine::Wanted;
 use crate::{Cache, Error};
 
 /// One cached value, from [`Cache::value`]. Set its options, then read or write it.
@@ -87,9 +87,8 @@ impl Cache {
     {
         let specs: Vec<Spec> = keys.into_iter().map(|key| self.value(key).spec).collect();
         async move {
-            let wanted =
-                specs.iter().map(|spec| Wanted { key: spec.key::<T>(), scopes: spec.scopes() });
-            let found = self.engine().look_up_many(wanted.collect()).await;
+            // Reads that are made together travel together.
+            let found = join_all(specs.iter().map(|spec| spec.look_up(spec.key::<T>()))).await;
             specs.iter().zip(found).map(|(spec, found)| spec.fresh_or_miss(found)).collect()
         }
     }
@@ -98,10 +97,7 @@ impl Cache {
 impl<M, D> CachedValue<M, D> {
     /// The value, if it is cached and fresh, with at least the tags and namespace given here.
     pub async fn get<T: Serialize + DeserializeOwned>(self) -> Option<T> {
-        let spec = self.spec;
-        let key = spec.key::<T>();
-        let found = spec.visit(key).look_up(&|_| key).await;
-        spec.fresh_or_miss(found)
+        self.spec.fresh_or_miss(self.spec.look_up(self.spec.key::<T>()).await)
     }
 
     /// Replaces the value. Call it after the write to the database has committed.

@@ -97,6 +97,10 @@ impl Spec {
         self.visit_under(key, self.scopes())
     }
 
+    pub(super) async fn look_up(&self, key: Key) -> Option<Found> {
+        self.visit(key).look_up(&|_| key).await
+    }
+
     fn visit_under(&self, key: Key, scopes: Vec<Scope>) -> Visit {
         let engine = self.cache.engine();
         let mut visit = Visit::new(Arc::clone(engine), key, scopes.into(), self.coalescing);
@@ -139,7 +143,7 @@ impl Spec {
         let (key, now) = (self.key::<T>(), Instant::now());
         let engine = self.cache.engine();
         let Found { entry, tier } =
-            (!engine.near_lags()).then(|| engine.peek(&key, &|_| key, now))??;
+            (!engine.near_lags()).then(|| engine.peek(&key, &|_| key, now).1)??;
         let value = (!entry.is_expiring(self.refresh_ahead, now)).then(|| self.read(&entry))??;
         self.count(Outcome::Hit(tier, entry.content.cost), &self.span());
         Some(value)

@@ -45,6 +45,42 @@ async fn it_is_on_by_default_and_holds_at_most_64_mib() {
 }
 
 #[tokio::test]
+async fn a_full_tier_copies_few_cold_entries_and_any_that_stays_in_use() {
+    let (redis, origin) = (Redis::start(), Origin::new());
+    let small = builder().near_capacity(256 << 10).near_lease(LONG_LEASE);
+    let (_cache, app) = instance(small, &redis.url(), &origin).await;
+    let (_filler, filler) = instance(builder().near_capacity(0), &redis.url(), &origin).await;
+    until(&app, "/warm", NEAR).await;
+    for id in 0..500 {
+        get(&filler, &format!("/{id}")).await;
+    }
+    // Until then they count as just filled.
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    let mut copied = Vec::new();
+    for id in 0..500 {
+        assert_eq!(get(&app, &format!("/{id}")).await.outcome(), SHARED);
+        copied.push(get(&app, &format!("/{id}")).await.outcome() == NEAR);
+    }
+    assert!(copied[..50].iter().all(|copied| *copied), "there was room");
+    assert!(copied[200..].iter().filter(|copied| **copied).count() < 150, "it was full");
+    for id in 490..500 {
+        until(&app, &format!("/{id}"), NEAR).await;
+    }
+}
+
+#[tokio::test]
+async fn a_member_acknowledges_with_one_script() {
+    let (redis, origin) = (Redis::start(), Origin::new());
+    let (_cache, app) = instance(builder().near_lease(LONG_LEASE), &redis.url(), &origin).await;
+    let writer = builder().connect(redis.url()).await.unwrap();
+    until(&app, "/1", NEAR).await;
+    following(&redis).await;
+    reset_counts(&redis);
+    writer.invalidate_tag("item:1").await.unwrap();
+    assert_eq!((calls(&redis, "evalsha"), calls(&redis, "xrange")), (2, 0));
+}
+
+#[tokio::test]
 async fn every_kind_of_invalidation_reaches_healthy_members_without_waiting_out_a_lease() {
     let (redis, origin) = (Redis::start(), Origin::new());
     let connect = || builder().near_lease(LONG_LEASE).connect(redis.url());

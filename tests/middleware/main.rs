@@ -1,6 +1,7 @@
 //! The layers' behaviour that doesn't depend on the store.
 
 mod bodies;
+mod hot;
 mod keys;
 mod layers;
 mod nesting;

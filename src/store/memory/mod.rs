@@ -3,6 +3,7 @@
 mod stamps;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
@@ -25,9 +26,16 @@ const STAMP_OVERHEAD: usize = 128;
 const SHARD_BYTES: u64 = 16 << 20;
 
 pub(crate) struct Memory {
-    items: Cache<Key, Item, Scale>,
+    items: Cache<Key, Listing, Scale>,
     stamps: Stamps,
 }
+
+/// An item in the table.
+#[derive(Clone)]
+struct Listing(Item, #[expect(dead_code, reason = "it acts when it is dropped")] Delist);
+
+/// Marks an entry for those who hold on to it, however its listing leaves the table.
+struct Delist(Option<Arc<Entry>>);
 
 impl Memory {
     pub(crate) fn new(capacity: u64) -> Self {
@@ -55,18 +63,24 @@ impl Memory {
 
     /// What a key holds, unless it has been invalidated or is past keeping.
     pub(crate) fn get(&self, key: &Key, now: Instant) -> Option<Item> {
-        let item = self.items.get(key)?;
+        let Listing(item, _) = self.items.get(key)?;
         if let Item::Entry(entry) = &item
-            && !(entry
-                .local_stamps
-                .get()
-                .is_some_and(|stamps| stamps.iter().all(|stamp| stamp.holds()))
-                && entry.is_kept(now))
+            && !Self::is_valid(entry, now)
         {
             self.discard(key, entry.edition);
             return None;
         }
         Some(item)
+    }
+
+    /// Whether [`Self::get`] would still return an entry that it once did.
+    pub(crate) fn still_has(entry: &Entry, now: Instant) -> bool {
+        !entry.delisted.load(Ordering::SeqCst) && Self::is_valid(entry, now)
+    }
+
+    fn is_valid(entry: &Entry, now: Instant) -> bool {
+        entry.local_stamps.get().is_some_and(|stamps| stamps.iter().all(|stamp| stamp.holds()))
+            && entry.is_kept(now)
     }
 
     /// Starts watching for invalidations, before the work whose result may be admitted.
@@ -80,7 +94,7 @@ impl Memory {
     pub(crate) fn admit(&self, key: Key, entry: &Arc<Entry>, watch: &Watch) -> Result<(), Reason> {
         let stamps = self.stamps.confirm(watch, &entry.scopes).ok_or(Reason::Invalidated)?;
         entry.local_stamps.get_or_init(|| stamps.into());
-        let item = Item::Entry(Arc::clone(entry));
+        let item = Listing(Item::Entry(Arc::clone(entry)), Delist(Some(Arc::clone(entry))));
         if Scale.weight(&key, &item) > self.items.shard_capacity() / 10 * 9 {
             self.items.remove(&key);
             return Err(Reason::TooLarge);
@@ -91,7 +105,7 @@ impl Memory {
 
     /// A directory needs no stamps: it only leads to entries, and each has its own.
     pub(crate) fn admit_directory(&self, key: Key, vary: Vary) {
-        self.items.insert(key, Item::Directory(vary));
+        self.items.insert(key, Listing(Item::Directory(vary), Delist(None)));
     }
 
     pub(crate) fn remove(&self, key: &Key) {
@@ -100,12 +114,18 @@ impl Memory {
 
     /// Removes an entry if it is still this edition.
     pub(crate) fn discard(&self, key: &Key, edition: Edition) {
-        self.items
-            .remove_if(key, |item| matches!(item, Item::Entry(entry) if entry.edition == edition));
+        self.items.remove_if(
+            key,
+            |Listing(item, _)| matches!(item, Item::Entry(entry) if entry.edition == edition),
+        );
     }
 
     pub(crate) fn invalidate(&self, scopes: &[Scope]) {
         self.stamps.invalidate(scopes);
+    }
+
+    pub(crate) fn capacity(&self) -> u64 {
+        self.items.capacity()
     }
 
     /// The bytes that the items are charged.
@@ -114,11 +134,24 @@ impl Memory {
     }
 }
 
+/// A clone is only what a reader gets.
+impl Clone for Delist {
+    fn clone(&self) -> Self {
+        Self(None)
+    }
+}
+
+impl Drop for Delist {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|entry| entry.delisted.store(true, Ordering::SeqCst));
+    }
+}
+
 #[derive(Clone)]
 struct Scale;
 
-impl Weighter<Key, Item> for Scale {
-    fn weight(&self, _: &Key, item: &Item) -> u64 {
+impl Weighter<Key, Listing> for Scale {
+    fn weight(&self, _: &Key, Listing(item, _): &Listing) -> u64 {
         let bytes = match item {
             Item::Directory(vary) => vary.iter().map(|name| name.len() + HEADER_OVERHEAD).sum(),
             Item::Entry(entry) => {

@@ -38,13 +38,17 @@ impl RedisPartition {
         Self { link, confirmed, replicas, replica_timeout }
     }
 
-    async fn get(&self, names: &[String]) -> Result<Vec<Option<Vec<u8>>>, Error> {
-        let values: Vec<Value> = self.link.command(redis::cmd("MGET").arg(names)).await?;
-        if values.len() != names.len() {
-            return Err(malformed("answer to MGET"));
-        }
+    /// Sends an `MGET` of `count` names.
+    async fn get(
+        &self,
+        command: &Cmd,
+        count: usize,
+    ) -> Result<impl Iterator<Item = Option<Vec<u8>>> + use<>, Error> {
         let bytes = |value| if let Value::BulkString(bytes) = value { Some(bytes) } else { None };
-        Ok(values.into_iter().map(bytes).collect())
+        match self.link.command(command).await? {
+            Value::Array(values) if values.len() == count => Ok(values.into_iter().map(bytes)),
+            _ => Err(malformed("answer to MGET")),
+        }
     }
 
     async fn replace(
@@ -98,8 +102,11 @@ impl Partition for RedisPartition {
 
     fn read<'a>(&'a self, keys: &'a [Key], scopes: &'a [Scope]) -> Reply<'a, Read> {
         Box::pin(async move {
-            let all = self.link.names.entries_and_stamps(keys, scopes);
-            let mut values = self.get(&all).await?.into_iter();
+            let count = keys.len() + scopes.len();
+            let mut command = Cmd::with_capacity(1 + count, 48 * count);
+            command.arg("MGET");
+            self.link.names.each_entry_and_stamp(keys, scopes, |name| _ = command.arg(name));
+            let mut values = self.get(&command, count).await?;
             Ok(Read {
                 records: values
                     .by_ref()
@@ -187,7 +194,8 @@ impl Partition for RedisPartition {
 
     fn lock_owner<'a>(&'a self, key: &'a Key) -> Reply<'a, Option<Token>> {
         Box::pin(async move {
-            let owner = self.get(&[self.link.names.lock(key)]).await?.pop().flatten();
+            let name = self.link.names.lock(key);
+            let owner = self.get(redis::cmd("MGET").arg(name), 1).await?.next().flatten();
             Ok(owner.and_then(|owner| Token::parse(&owner)))
         })
     }

@@ -1,0 +1,67 @@
+//! Answering from a fresh entry in this process, without a task or a wait.
+
+use bytes::Bytes;
+use http::header::AGE;
+use http::{HeaderMap, HeaderValue, Response};
+use tokio::time::Instant;
+
+use super::report::present;
+use super::{answer, router};
+use crate::Cache;
+use crate::engine::Found;
+use crate::http::{fields, vary};
+use crate::outcome::Outcome;
+use crate::policy::request::Asked;
+use crate::policy::reuse::Reuse;
+use crate::policy::rules::Rules;
+use crate::store::key::{Key, KeyHasher};
+
+/// The answer, or else the key to look up.
+#[inline]
+pub(super) fn answer(
+    cache: &Cache,
+    rules: &Rules,
+    Asked { parts: request, notable, .. }: Asked<'_>,
+    key: &KeyHasher,
+) -> Result<Response<Bytes>, Key> {
+    let (engine, now) = (cache.engine(), Instant::now());
+    let is_fresh = |found: &Found| rules.reuse(&found.entry, &request.headers, now) == Reuse::Fresh;
+    let respond = |found: &Found, headers: &HeaderMap, body: &Bytes| {
+        let route = engine.counters.route(router::route(request));
+        engine.counters.request(route, Outcome::hit(found), &engine.counters.span(route));
+        let (headers, body) = (headers.clone(), body.clone());
+        answer::from_parts(&found.entry, headers, body, &request.method, notable, now)
+    };
+
+    // The text of a per-user key may be a credential, which is not kept.
+    let text = key.text().filter(|_| !rules.is_per_user());
+    let mut seat = text.and_then(|text| cache.hot_copies().seat(text));
+    if let Some(copy) = seat.as_mut().and_then(|seat| seat.copy(now))
+        && engine.still_finds(&copy.found, now)
+        && is_fresh(&copy.found)
+    {
+        return Ok(respond(&copy.found, &copy.headers, &copy.body));
+    }
+
+    let key = key.finish();
+    let variant_of = |names: &[String]| vary::variant(&key, names, &request.headers);
+    let (slot, found) = engine.peek(&key, &variant_of, now);
+    let found = found.filter(is_fresh).ok_or(key)?;
+    let headers = headers_of(&found, cache, rules);
+    // The text of a key doesn't tell its variants apart.
+    if let Some(seat) = seat.filter(|_| slot == key) {
+        seat.note(&found, headers, now);
+    }
+    Ok(respond(&found, headers, &found.entry.content.body))
+}
+
+/// An entry has one policy, so only its age differs from one hit here to the next.
+fn headers_of<'a>(found: &'a Found, cache: &Cache, rules: &Rules) -> &'a HeaderMap {
+    found.entry.hit_headers.get_or_init(|| {
+        let mut headers = found.entry.content.headers.clone();
+        fields::set(&mut headers, AGE, HeaderValue::from_static("0"));
+        present(Some(cache), rules, &mut headers, Outcome::hit(found));
+        // A clone has no spare room.
+        headers.clone()
+    })
+}

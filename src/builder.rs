@@ -185,7 +185,7 @@ impl CacheBuilder {
                 self.connect_redis(RedisServers::parse(&scheme, rest)?).await
             }
             #[cfg(not(feature = "redis"))]
-            ("redis" | "rediss", ..) => {
+            ("redis" | "rediss", _, Some(_)) => {
                 Err(Error::invalid("a Redis URL needs the `redis` feature of tower-output-cache"))
             }
             #[cfg(feature = "memcached")]
@@ -194,9 +194,12 @@ impl CacheBuilder {
                 self.connect_to(store).await
             }
             #[cfg(not(feature = "memcached"))]
-            ("memcached", ..) => Err(Error::invalid(
+            ("memcached", _, Some(_)) => Err(Error::invalid(
                 "a Memcached URL needs the `memcached` feature of tower-output-cache",
             )),
+            ("redis" | "rediss" | "memcached", _, None) => {
+                Err(Error::invalid(format!("the cache URL needs `//` after its scheme: {SCHEMES}")))
+            }
             // Without `://`, what precedes the colon may be a user name or a password.
             (_, _, Some(_))
                 if scheme.len() <= 24

@@ -2,12 +2,14 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use http::HeaderName;
 
 use crate::engine::Engine;
 use crate::http::target;
 use crate::middleware::hot::HotCopies;
+use crate::mistakes::{NO_WILDCARDS, looks_like_a_pattern};
 #[cfg(feature = "admin")]
 use crate::policy::registry::Policies;
 use crate::store::scope::Scope;
@@ -42,6 +44,7 @@ struct Shared {
     engine: Arc<Engine>,
     credentials: Vec<HeaderName>,
     sends_status: bool,
+    warned_of_pattern: AtomicBool,
     #[cfg(feature = "admin")]
     policies: Policies,
     hot_copies: HotCopies,
@@ -54,6 +57,9 @@ impl Cache {
     }
 
     /// A cache at `url`, with default settings. See [`CacheBuilder::connect`].
+    ///
+    /// Apps that share a store share their entries, unless each has its own
+    /// [`prefix`](CacheBuilder::prefix).
     ///
     /// # Errors
     ///
@@ -86,16 +92,18 @@ impl Cache {
         tags: I,
     ) -> impl Future<Output = Result<(), Error>> + Send + use<'_, I> {
         // Collected first, so that the future doesn't hold the iterator.
-        self.0.engine.invalidate(tags.into_iter().map(|tag| Scope::tag(tag.as_ref())).collect())
+        let scopes = tags.into_iter().map(|tag| Scope::tag(self.plain(tag.as_ref())));
+        self.0.engine.invalidate(scopes.collect())
     }
 
     /// Invalidates a namespace and those inside it: `shop` covers `shop:catalog`, not `shopping`.
+    /// There are no wildcards.
     ///
     /// # Errors
     ///
     /// If the store fails.
     pub async fn invalidate_namespace(&self, namespace: impl AsRef<str>) -> Result<(), Error> {
-        self.0.engine.invalidate(vec![Scope::namespace(namespace.as_ref())]).await
+        self.0.engine.invalidate(vec![Scope::namespace(self.plain(namespace.as_ref()))]).await
     }
 
     /// Invalidates a full path such as `/products/7`, on every host and with every query. It may
@@ -137,12 +145,21 @@ impl Cache {
         self.0.engine.shutdown().await
     }
 
+    /// Warns, once, if a name to invalidate was meant as a pattern.
+    fn plain<'a>(&self, name: &'a str) -> &'a str {
+        if looks_like_a_pattern(name) && !self.0.warned_of_pattern.swap(true, Ordering::Relaxed) {
+            tracing::warn!("{NO_WILDCARDS}");
+        }
+        name
+    }
+
     pub(crate) fn new(engine: Engine, credentials: Vec<HeaderName>, sends_status: bool) -> Self {
         Self(Arc::new(Shared {
             hot_copies: HotCopies::new(engine.local_capacity()),
             engine: Arc::new(engine),
             credentials,
             sends_status,
+            warned_of_pattern: AtomicBool::new(false),
             #[cfg(feature = "admin")]
             policies: Policies::default(),
         }))

@@ -7,6 +7,9 @@ use std::sync::Arc;
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// Why connecting or invalidating failed. Its text never holds a password.
+///
+/// An axum handler may return it. The cause is then logged, and the client gets a 503 without it,
+/// or a 500 for [`ErrorKind::InvalidInput`].
 #[derive(Clone, Debug)]
 pub struct Error {
     kind: ErrorKind,
@@ -23,9 +26,9 @@ pub enum ErrorKind {
     /// The store can't be reached, or didn't answer in time.
     Unavailable,
     /// The store turned down the credentials or a command's permission.
-    Denied,
+    PermissionDenied,
     /// The store answered with another error, such as being out of memory.
-    Refused,
+    Rejected,
 }
 
 impl Error {

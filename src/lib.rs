@@ -59,6 +59,7 @@ mod error;
 pub mod fuzz;
 mod http;
 mod middleware;
+mod mistakes;
 mod outcome;
 mod policy;
 #[cfg(test)]

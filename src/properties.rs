@@ -28,7 +28,14 @@ fn key_of((host, path, query): &Target) -> Key {
     let query: Vec<String> = query.iter().map(|(name, value)| format!("{name}={value}")).collect();
     let uri = if query.is_empty() { path.clone() } else { format!("{path}?{}", query.join("&")) };
     let (parts, ()) = Request::get(uri).header("host", host).body(()).unwrap().into_parts();
-    let asked = Asked { parts: &parts, uri: &parts.uri, depth: 0, credentials: &[], notable: None };
+    let asked = Asked {
+        parts: &parts,
+        uri: &parts.uri,
+        route: None,
+        depth: 0,
+        credentials: &[],
+        notable: None,
+    };
     CachePolicy::ttl(Duration::from_secs(1)).rules.key(asked).unwrap()
 }
 

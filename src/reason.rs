@@ -53,7 +53,7 @@ reasons! {
     RequestBody = "request-body",
     /// A path parameter that a tag or namespace needs is not UTF-8.
     BadPath = "bad-path",
-    /// The policy can't work as written. The log says how to fix it.
+    /// The policy or `Invalidates` can't work as written. The log says how to fix it.
     Misconfigured = "misconfigured",
     /// No `CacheLayer` is above the policy.
     NoCacheLayer = "no-cache-layer",

@@ -19,7 +19,11 @@ async fn a_bad_url_names_its_cause_and_hides_the_password() {
         ("", "must start with a scheme"),
         ("localhost:6379", "must start with a scheme"),
         ("hunter2:x@localhost", "must start with a scheme"),
-        ("redis:hunter2@localhost", "must start with a scheme"),
+        ("redis:hunter2@localhost", "needs `//`"),
+        ("memcached:/localhost", "needs `//`"),
+        ("redis://127.0.0.1:1?hunter2=a", "unknown option"),
+        ("redis://127.0.0.1:1?protocol=resp3&sentinel_password=hunter2", "unknown option"),
+        ("redis+unix:///nowhere?password=hunter2", "unknown option"),
         ("postgres://app:hunter2@localhost", "unknown scheme `postgres`"),
         ("redis://", "a host is missing"),
         ("redis://:hunter2@", "a host is missing"),
@@ -64,14 +68,23 @@ async fn a_bad_setting_is_an_error_at_connect() {
 async fn the_password_database_and_prefix_are_used_and_every_key_expires() {
     let redis = Redis::with(&["--requirepass", "p@ss/w"]);
     let address = format!("127.0.0.1:{}", redis.server.port);
-    for (url, kind) in [("", ErrorKind::Denied), (":hunter2@", ErrorKind::Denied)] {
+    for (url, kind) in
+        [("", ErrorKind::PermissionDenied), (":hunter2@", ErrorKind::PermissionDenied)]
+    {
         let error = builder().connect(format!("redis://{url}{address}")).await.unwrap_err();
         assert!(error.kind() == kind && !format!("{error:?}").contains("hunter2"), "{error:?}");
     }
     let url = format!("redis://:p%40ss%2Fw@{address}");
-    assert!(
-        builder().connect(format!("{url}/99")).await.unwrap_err().to_string().contains("database")
-    );
+    for (url, fix) in [
+        (format!("{url}/99"), "database"),
+        (url.replace("redis:", "redis+cluster:"), "use `redis://`"),
+    ] {
+        let error = builder().connect(url).await.unwrap_err();
+        assert!(
+            error.kind() == ErrorKind::InvalidInput && error.to_string().contains(fix),
+            "{error}"
+        );
+    }
 
     let cache = builder().prefix("my {shop}").connect(format!(" {url}/3\n")).await.unwrap();
     get(&tagged(&cache, &Origin::new()), "/1").await;
@@ -82,6 +95,22 @@ async fn the_password_database_and_prefix_are_used_and_every_key_expires() {
     for key in keys {
         let ttl: i64 = redis::cmd("PTTL").arg(&key).query(&mut connection).unwrap();
         assert!(key.starts_with("my%20%7Bshop%7D:") && ttl > 3_000_000, "{key} {ttl}");
+    }
+}
+
+#[tokio::test]
+async fn a_server_that_is_down_or_no_redis_is_named_by_its_address() {
+    let memcached = [Memcached::start()];
+    let other = Memcached::url(&memcached).replace("memcached://", "");
+    for address in [format!("127.0.0.1:{}", free_port()), other] {
+        let logs = Logs::capture(tracing::Level::WARN);
+        Cache::connect(format!("redis://:hunter2@{address}")).await.unwrap();
+        assert_eq!(
+            [&*address, "hunter2"].map(|words| logs.count(words)),
+            [1, 0],
+            "{}",
+            logs.text()
+        );
     }
 }
 

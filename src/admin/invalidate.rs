@@ -12,6 +12,7 @@ use tokio::time::timeout;
 use super::{Json, Problem};
 use crate::Cache;
 use crate::cache::path_scope;
+use crate::mistakes::{NO_WILDCARDS, looks_like_a_pattern};
 use crate::store::scope::Scope;
 
 const MAX_BYTES: usize = 1 << 20;
@@ -68,9 +69,15 @@ pub(super) async fn invalidate(State(cache): State<Cache>, body: Body) -> Result
     }
 
     cache.engine().invalidate(scopes).await.map_err(Problem::store)?;
+    let has_pattern =
+        tags.iter().chain(&namespaces).chain(&paths).any(|name| looks_like_a_pattern(name));
     let (tags, namespaces, paths) = (tags.len(), namespaces.len(), paths.len());
     tracing::info!(tags, namespaces, paths, all, "invalidated through the admin route");
-    Ok(Json(json!({ "tags": tags, "namespaces": namespaces, "paths": paths, "all": all })))
+    let mut answer = json!({ "tags": tags, "namespaces": namespaces, "paths": paths, "all": all });
+    if has_pattern {
+        answer["warning"] = json!(NO_WILDCARDS);
+    }
+    Ok(Json(answer))
 }
 
 fn parse(body: &[u8]) -> Result<Targets, Problem> {

@@ -44,6 +44,7 @@ pub(super) async fn lookup(
         let Ok(key) = rules.key(Asked {
             parts: &request,
             uri: &request.uri,
+            route: None,
             depth,
             credentials: cache.credentials(),
             notable: Some(&request.headers),

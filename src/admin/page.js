@@ -216,9 +216,9 @@ async function lookUp() {
 /** @param {object} targets @param {string} name */
 function invalidate(targets, name) {
   report("invalidate-result", async () => {
-    await call("/invalidate", targets);
+    const { warning } = await call("/invalidate", targets);
     byId("lookup-result").replaceChildren();
-    return [element("p", "good", `Invalidated ${name}`)];
+    return [warning ? element("p", "", `Invalidated ${name}, but ${warning}`) : element("p", "good", `Invalidated ${name}`)];
   });
 }
 

@@ -136,7 +136,7 @@ impl Remote {
         if let Err(error) = &result {
             match error.kind() {
                 // A full store still serves hits and takes invalidations.
-                ErrorKind::Refused => self.log_refusal(error),
+                ErrorKind::Rejected => self.log_refusal(error),
                 _ => self.trip(index, error, &[]),
             }
         }

@@ -11,9 +11,10 @@ use super::call::Call;
 use super::exchange::{Answer, Exchange, Step, choose};
 use super::fill::CLIENT_CONDITIONS;
 use super::subject::Subject;
-use super::{Inner, InnerBody};
+use super::{Inner, InnerBody, router};
 use crate::engine::{Found, Visit};
 use crate::policy::reuse::{Failure, Reuse};
+use crate::policy::rules::Mode;
 use crate::store::entry::Entry;
 
 impl<S, B: Send + 'static> Exchange<S, B> {
@@ -47,10 +48,19 @@ pub(super) struct SoftTimeout {
 impl SoftTimeout {
     /// `None` unless what was found could answer in place of a handler that fails, and only then.
     pub(super) fn of(subject: &Subject, request: &Parts, found: Option<&Found>) -> Option<Self> {
-        let (limit, entry, now) = (subject.rules.soft_timeout?, &found?.entry, Instant::now());
+        let (rules, limit) = (&subject.rules, subject.rules.soft_timeout?);
+        if rules.mode != Mode::FromHeaders && rules.stale_if_error.is_zero() {
+            let mistake = "it has no entry to serve; add `stale_if_error`";
+            rules.learned.complaints.log(
+                router::route(request),
+                "`soft_timeout` does nothing",
+                mistake,
+            );
+        }
+        let (entry, now) = (&found?.entry, Instant::now());
         let deadline = now.checked_add(limit)?;
         let applies = subject.reuse(entry, &request.headers, now) == Reuse::Expired
-            && subject.rules.covers(Failure::Answer, entry, now);
+            && rules.covers(Failure::Answer, entry, now);
         let call = || Call::new(subject.clone(), request, Some(Arc::clone(entry)), None);
         applies.then(|| Self { call: call(), deadline })
     }

@@ -30,17 +30,18 @@ where
 {
     let (mut parts, body) = request.into_parts();
     let depth = nesting::enter(&mut parts);
+    let route = router::route(&parts);
     let Some(cache) = parts.extensions.get::<Cache>() else {
         if rules.mode == Mode::Never {
             return bypass(inner, rules, depth, parts, body, Reason::Never);
         }
-        rules.complain(NO_CACHE_LAYER);
+        rules.complain(route, NO_CACHE_LAYER);
         return bypass(inner, rules, depth, parts, body, Reason::NoCacheLayer);
     };
     let is_post = parts.method == Method::POST;
     if rules.learned.has_inner_policies()
         && rules.reads(&parts.method)
-        && router::route(&parts).is_some_and(|route| {
+        && route.is_some_and(|route| {
             rules.learned.has_inner_policy(route, Place { depth, post: is_post })
         })
     {
@@ -50,6 +51,7 @@ where
         notable: request::notable(&parts.headers, cache.credentials()),
         parts: &parts,
         uri: router::full_uri(&parts),
+        route,
         depth,
         credentials: cache.credentials(),
     };
@@ -85,11 +87,11 @@ where
 
     let cache = cache.clone();
     let parameters = router::parameters(&mut parts);
-    let dependencies =
-        match rules.dependencies(router::full_uri(&parts).path(), parameters.as_ref()) {
-            Ok(dependencies) => dependencies,
-            Err(reason) => return bypass(inner, rules, depth, parts, body, reason),
-        };
+    let (route, path) = (router::route(&parts), router::full_uri(&parts).path());
+    let dependencies = match rules.dependencies(route, path, parameters.as_ref()) {
+        Ok(dependencies) => dependencies,
+        Err(reason) => return bypass(inner, rules, depth, parts, body, reason),
+    };
     #[cfg(feature = "admin")]
     cache.policies().note(rules, depth);
     let report = Report::new(&parts, rules, depth);

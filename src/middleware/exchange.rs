@@ -12,7 +12,7 @@ use super::background::SoftTimeout;
 use super::call::Call;
 use super::report::Report;
 use super::subject::Subject;
-use super::{CacheBody, Inner, InnerBody, answer, nesting, request_body};
+use super::{CacheBody, Inner, InnerBody, answer, nesting, request_body, router};
 use crate::Reason;
 use crate::engine::{Fill, Found, Turn, Visit};
 use crate::http::conditional;
@@ -121,7 +121,7 @@ impl<S, B: Send + 'static> Exchange<S, B> {
         let Some(read) =
             request_body::read_whole(&mut self.body, rules.max_request_body_size).await
         else {
-            return Err(rules.complain(
+            return Err(rules.complain(router::route(&self.parts),
                 "`key_body()` can't put this type of request body back together; wrap it in `RequestBody::new`",
             ));
         };

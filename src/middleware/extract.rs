@@ -1,4 +1,4 @@
-//! The cache as an axum extractor, and the response parts as axum's.
+//! The cache as an axum extractor, and its error and response parts as axum's.
 
 use std::convert::Infallible;
 use std::fmt;
@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, IntoResponseParts, Response, ResponseParts};
 use http::StatusCode;
 use http::request::Parts;
 
-use crate::{Cache, CacheTags, CacheTtl, NoStore};
+use crate::{Cache, CacheTags, CacheTtl, Error, ErrorKind, NoStore};
 
 /// The rejection of the [`Cache`] extractor where no [`CacheLayer`](crate::CacheLayer) is above
 /// the handler: a 500 that names the fix.
@@ -27,6 +27,17 @@ impl std::error::Error for MissingCacheLayer {}
 impl IntoResponse for MissingCacheLayer {
     fn into_response(self) -> Response {
         (StatusCode::INTERNAL_SERVER_ERROR, self.to_string()).into_response()
+    }
+}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        tracing::error!(cause = %self, "a handler returned the cache's error");
+        let status = match self.kind() {
+            ErrorKind::InvalidInput => StatusCode::INTERNAL_SERVER_ERROR,
+            _ => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        (status, "the cache failed").into_response()
     }
 }
 

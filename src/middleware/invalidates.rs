@@ -11,14 +11,16 @@ use http::{Request, Response};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tower::{Layer, Service};
 
+use super::report::add_status;
 use super::write::Write;
 use super::{NO_CACHE_LAYER, router};
-use crate::Cache;
 use crate::cache::path_scope;
-use crate::policy::rules::Complaint;
+use crate::mistakes::{Complaints, NO_WILDCARDS, advise, looks_like_a_pattern};
+use crate::outcome::Outcome;
 use crate::policy::template::{Parameters, Template};
 use crate::store::scope::Scope;
 use crate::util::BoxFuture;
+use crate::{Cache, Reason};
 
 /// A layer for write routes, which invalidates after the handler and before its response leaves.
 ///
@@ -40,6 +42,8 @@ use crate::util::BoxFuture;
 ///   and the invalidation follows it.
 /// - A failure is logged and counted in [`Stats`](crate::Stats), and the response goes out
 ///   unchanged. To act on a failure, call [`Cache::invalidate_tag`] in the handler.
+/// - A template that can't work, or a missing [`CacheLayer`](crate::CacheLayer), is also named in
+///   the response's `Cache-Status`.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Invalidates(Arc<Targets>);
@@ -47,7 +51,7 @@ pub struct Invalidates(Arc<Targets>);
 #[derive(Debug, Default)]
 struct Targets {
     templates: Vec<(Kind, Result<Template, String>)>,
-    complaint: Complaint,
+    complaints: Complaints,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -59,44 +63,53 @@ enum Kind {
 
 impl Invalidates {
     /// Invalidates a tag. `{name}` stands for a path parameter.
+    #[track_caller]
     pub fn tag(template: impl AsRef<str>) -> Self {
         Self(Arc::default()).and_tag(template)
     }
 
     /// Invalidates a namespace and those inside it. `{name}` stands for a path parameter.
+    #[track_caller]
     pub fn namespace(template: impl AsRef<str>) -> Self {
         Self(Arc::default()).and_namespace(template)
     }
 
     /// Invalidates a full path, on every host and with every query. `{name}` stands for a path
-    /// parameter.
+    /// parameter. In a nested router, include the prefix: `/shops/{shop}/items/{id}`.
+    #[track_caller]
     pub fn path(template: impl AsRef<str>) -> Self {
         Self(Arc::default()).and_path(template)
     }
 
     /// Invalidates a tag as well.
+    #[track_caller]
     pub fn and_tag(self, template: impl AsRef<str>) -> Self {
         self.and(Kind::Tag, template.as_ref())
     }
 
     /// Invalidates a namespace as well.
+    #[track_caller]
     pub fn and_namespace(self, template: impl AsRef<str>) -> Self {
         self.and(Kind::Namespace, template.as_ref())
     }
 
     /// Invalidates a path as well.
+    #[track_caller]
     pub fn and_path(self, template: impl AsRef<str>) -> Self {
         self.and(Kind::Path, template.as_ref())
     }
 
+    #[track_caller]
     fn and(self, kind: Kind, template: &str) -> Self {
+        advise(looks_like_a_pattern(template), NO_WILDCARDS);
         let mut templates = self.0.templates.clone();
         templates.push((kind, Template::parse(template)));
-        Self(Arc::new(Targets { templates, complaint: Complaint::default() }))
+        Self(Arc::new(Targets { templates, complaints: Complaints::default() }))
     }
 
-    /// The scopes of the templates that work. Each that doesn't counts as a failed invalidation.
-    fn scopes(&self, cache: &Cache, request: &mut Parts) -> Vec<Scope> {
+    /// The scopes of the templates that work, and whether any doesn't. Each such counts as a
+    /// failed invalidation.
+    fn scopes(&self, cache: &Cache, request: &mut Parts) -> (Vec<Scope>, bool) {
         // With a parameter that isn't text, no entry can have been tagged by it.
         let parameters = router::parameters(request);
         let (are_text, parameters) = (parameters.is_some(), parameters.unwrap_or_default());
@@ -105,11 +118,18 @@ impl Invalidates {
         });
         let report = |mistake: &String| {
             if are_text {
-                self.0.complaint.log("Invalidates", mistake);
+                self.0.complaints.log(
+                    router::route(request),
+                    "this Invalidates skips a target",
+                    mistake,
+                );
                 cache.engine().counters.invalidation(false);
             }
         };
-        scopes.filter_map(|scope| scope.inspect_err(report).ok()).collect()
+        let scopes: Vec<Scope> =
+            scopes.filter_map(|scope| scope.inspect_err(report).ok()).collect();
+        let is_mistaken = are_text && scopes.len() < self.0.templates.len();
+        (scopes, is_mistaken)
     }
 }
 
@@ -122,7 +142,7 @@ impl Kind {
                 let path = template.expand_with(parameters, |value| {
                     Cow::from(utf8_percent_encode(value, NON_ALPHANUMERIC))
                 })?;
-                path_scope(&path).map_err(|error| error.to_string())
+                path_scope(&path).map_err(|error| format!("{error}, unlike {:?}", template.source))
             }
         }
     }
@@ -158,23 +178,40 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (mut parts, body) = request.into_parts();
-        let cache = parts.extensions.get::<Cache>().cloned();
-        if cache.is_none() {
-            self.targets.0.complaint.log("Invalidates", NO_CACHE_LAYER);
-        }
-        let Some(cache) = cache.filter(|_| !parts.method.is_safe()) else {
+        if parts.method.is_safe() {
             return InvalidatesFuture(Box::pin(self.inner.call(Request::from_parts(parts, body))));
+        }
+        let Some(cache) = parts.extensions.get::<Cache>().cloned() else {
+            let route = router::route(&parts);
+            self.targets.0.complaints.log(route, "this Invalidates does nothing", NO_CACHE_LAYER);
+            let call = self.inner.call(Request::from_parts(parts, body));
+            return InvalidatesFuture::new(call, Some(Reason::NoCacheLayer));
         };
-        let scopes = self.targets.scopes(&cache, &mut parts);
+        let (scopes, is_mistaken) = self.targets.scopes(&cache, &mut parts);
+        let mistake = (is_mistaken && cache.sends_status()).then_some(Reason::Misconfigured);
         let write = Write::new(cache, scopes, self.inner.call(Request::from_parts(parts, body)));
-        InvalidatesFuture(Box::pin(
-            write.finish(|response| (!response.status().is_client_error()).then(Vec::new)),
-        ))
+        let write = write.finish(|response| (!response.status().is_client_error()).then(Vec::new));
+        InvalidatesFuture::new(write, mistake)
     }
 }
 
 /// The response future of [`InvalidatesService`].
 pub struct InvalidatesFuture<R, E>(BoxFuture<'static, Result<Response<R>, E>>);
+
+impl<R, E> InvalidatesFuture<R, E> {
+    fn new(
+        call: impl Future<Output = Result<Response<R>, E>> + Send + 'static,
+        mistake: Option<Reason>,
+    ) -> Self {
+        Self(Box::pin(async move {
+            let mut response = call.await?;
+            if let Some(reason) = mistake {
+                add_status(response.headers_mut(), Outcome::Bypass(reason));
+            }
+            Ok(response)
+        }))
+    }
+}
 
 impl<R, E> Future for InvalidatesFuture<R, E> {
     type Output = Result<Response<R>, E>;

@@ -46,6 +46,8 @@ impl CacheLayer {
     /// router uses the cache.
     ///
     /// A hit is answered here, so layers further in, authentication included, don't run for it.
+    /// Add authentication after this layer, or give each guarded route a policy of its own, such
+    /// as [`CachePolicy::never`].
     pub fn default_policy(mut self, policy: CachePolicy) -> Self {
         self.default_policy = Some(policy);
         self

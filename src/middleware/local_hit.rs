@@ -5,8 +5,8 @@ use http::header::AGE;
 use http::{HeaderMap, HeaderValue, Response};
 use tokio::time::Instant;
 
+use super::answer;
 use super::report::present;
-use super::{answer, router};
 use crate::Cache;
 use crate::engine::Found;
 use crate::http::{fields, vary};
@@ -21,13 +21,13 @@ use crate::store::key::{Key, KeyHasher};
 pub(super) fn answer(
     cache: &Cache,
     rules: &Rules,
-    Asked { parts: request, notable, .. }: Asked<'_>,
+    Asked { parts: request, route, notable, .. }: Asked<'_>,
     key: &KeyHasher,
 ) -> Result<Response<Bytes>, Key> {
     let (engine, now) = (cache.engine(), Instant::now());
     let is_fresh = |found: &Found| rules.reuse(&found.entry, &request.headers, now) == Reuse::Fresh;
     let respond = |found: &Found, headers: &HeaderMap, body: &Bytes| {
-        let route = engine.counters.route(router::route(request));
+        let route = engine.counters.route(route);
         engine.counters.request(route, Outcome::hit(found), &engine.counters.span(route));
         let (headers, body) = (headers.clone(), body.clone());
         answer::from_parts(&found.entry, headers, body, &request.method, notable, now)

@@ -34,7 +34,7 @@ pub use self::request_body::RequestBody;
 
 use crate::error::BoxError;
 
-const NO_CACHE_LAYER: &str = "no CacheLayer is above it; add `.layer(CacheLayer::new(cache))` to the router, after its routes";
+const NO_CACHE_LAYER: &str = "no CacheLayer is above it; add `.layer(CacheLayer::new(cache))` to the router, after its routes and its other caching layers";
 
 /// The bodies that the layers can wrap.
 trait InnerBody: http_body::Body<Data: Send, Error: Into<BoxError>> + Send + 'static {}

@@ -97,6 +97,10 @@ pub(super) fn present(
         fields::mark_private(headers);
     }
     if cache.is_none_or(Cache::sends_status) {
-        let _ = headers.try_append(CACHE_STATUS, outcome.cache_status());
+        add_status(headers, outcome);
     }
+}
+
+pub(super) fn add_status(headers: &mut HeaderMap, outcome: Outcome) {
+    let _ = headers.try_append(CACHE_STATUS, outcome.cache_status());
 }

@@ -16,6 +16,7 @@ use std::time::Duration;
 
 pub use self::parts::{CacheTags, CacheTtl, NoStore};
 use self::rules::{Mode, Rules};
+use crate::mistakes::advise;
 use crate::store::entry::MAX_TTL;
 use crate::store::key::KeyHasher;
 
@@ -40,7 +41,8 @@ use crate::store::key::KeyHasher;
 /// inside it only on a miss. Where policies nest, the innermost alone decides.
 ///
 /// A setting that can't work, such as a template that names no path parameter, never panics. The
-/// route goes uncached with `detail=misconfigured`, and the fix is logged once.
+/// route goes uncached with `detail=misconfigured`, and the fix is logged through `tracing`, once
+/// for each route.
 #[derive(Clone)]
 #[must_use]
 pub struct CachePolicy {
@@ -49,17 +51,17 @@ pub struct CachePolicy {
 
 impl CachePolicy {
     /// Caches 200 responses to GET for `ttl`, which counts in milliseconds, up to a year.
+    #[track_caller]
     pub fn ttl(ttl: Duration) -> Self {
-        if ttl.is_zero() {
-            tracing::warn!(
-                "a TTL of zero stores nothing unless the handler returns `CacheTtl`; to exempt a route, use `CachePolicy::never()`"
-            );
-        } else if ttl > MAX_TTL {
-            tracing::warn!(
-                ?ttl,
-                "this TTL is cut to a year; check its unit, or pass a year or less"
-            );
-        }
+        advise(
+            ttl.is_zero(),
+            "a TTL of zero stores nothing unless the handler returns `CacheTtl`; to exempt a route, use `CachePolicy::never()`",
+        );
+        advise(
+            !ttl.is_zero() && ttl.as_millis() == 0,
+            "this TTL is under a millisecond; check its unit",
+        );
+        advise(ttl > MAX_TTL, "this TTL is cut to a year; check its unit, or pass a year or less");
         let ttl = ttl.min(MAX_TTL);
         Self::new(Mode::Ttl(ttl)).shaping("ttl", millis(ttl), |_| {})
     }

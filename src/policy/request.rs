@@ -26,6 +26,8 @@ pub(crate) struct Asked<'a> {
     pub(crate) parts: &'a Parts,
     /// The URI before any router took a prefix off it.
     pub(crate) uri: &'a Uri,
+    /// The pattern that it matched.
+    pub(crate) route: Option<&'a str>,
     /// How many policies enclose this one.
     pub(crate) depth: u8,
     pub(crate) credentials: &'a [HeaderName],
@@ -114,11 +116,14 @@ impl Rules {
         Ok(())
     }
 
-    fn admit(&self, Asked { parts, notable, credentials, .. }: Asked<'_>) -> Result<(), Reason> {
+    fn admit(
+        &self,
+        Asked { parts, route, notable, credentials, .. }: Asked<'_>,
+    ) -> Result<(), Reason> {
         refuse_if(self.mode == Mode::Never, Reason::Never)?;
         refuse_if(!self.reads(&parts.method), Reason::Method)?;
         if let Some(mistake) = &self.mistake {
-            return Err(self.complain(mistake));
+            return Err(self.complain(route, mistake));
         }
         notable.map_or(Ok(()), |headers| self.admit_fields(&parts.method, headers))?;
         let identified = || notable.is_some_and(|headers| has_credentials(headers, credentials));
@@ -181,12 +186,13 @@ impl Rules {
     /// `parameters` is `None` if the path's are not text, which the router is about to refuse.
     pub(crate) fn dependencies(
         &self,
+        route: Option<&str>,
         path: &str,
         parameters: Option<&impl Parameters>,
     ) -> Result<Dependencies, Reason> {
         let expand = |template: &super::template::Template| match parameters {
             Some(parameters) => {
-                template.expand(parameters).map_err(|mistake| self.complain(&mistake))
+                template.expand(parameters).map_err(|mistake| self.complain(route, &mistake))
             }
             None => template.expand(&[]).map_err(|_| Reason::BadPath),
         };
@@ -207,8 +213,8 @@ impl Rules {
         Ok(Dependencies { scopes: scopes.into(), tags })
     }
 
-    pub(crate) fn complain(&self, mistake: &str) -> Reason {
-        self.learned.complaint.log("CachePolicy", mistake);
+    pub(crate) fn complain(&self, route: Option<&str>, mistake: &str) -> Reason {
+        self.learned.complaints.log(route, "this CachePolicy does nothing", mistake);
         Reason::Misconfigured
     }
 }

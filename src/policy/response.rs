@@ -31,6 +31,12 @@ pub(crate) struct Answered<'a> {
     pub(crate) delay: Duration,
 }
 
+/// These are not whole responses.
+pub(super) fn is_never_stored(status: StatusCode) -> bool {
+    status.is_informational()
+        || matches!(status, StatusCode::PARTIAL_CONTENT | StatusCode::NOT_MODIFIED)
+}
+
 impl Rules {
     pub(crate) fn judge(
         &self,
@@ -38,9 +44,7 @@ impl Rules {
         response: &Parts,
     ) -> Result<Storable, Reason> {
         let Parts { status, headers, extensions, .. } = response;
-        if status.is_informational()
-            || matches!(*status, StatusCode::PARTIAL_CONTENT | StatusCode::NOT_MODIFIED)
-        {
+        if is_never_stored(*status) {
             return Err(Reason::Status);
         }
         if extensions.get::<NoStore>().is_some() {

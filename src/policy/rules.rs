@@ -12,6 +12,7 @@ use super::template::Template;
 use crate::TagHeader;
 use crate::engine::Coalescing;
 use crate::http::query::QueryFilter;
+use crate::mistakes::Complaints;
 use crate::store::entry::DEFAULT_MAX_BODY;
 use crate::store::key::{Key, KeyHasher};
 
@@ -130,7 +131,7 @@ impl Rules {
 /// What a policy finds out while it runs. A changed copy of the policy starts afresh.
 #[derive(Default)]
 pub(crate) struct Learned {
-    pub(crate) complaint: Complaint,
+    pub(crate) complaints: Complaints,
     has_inner_policies: AtomicBool,
     /// By route pattern, where the policy has another further in. One policy may sit at several
     /// depths of a route.
@@ -167,17 +168,5 @@ impl Learned {
 impl Clone for Learned {
     fn clone(&self) -> Self {
         Self::default()
-    }
-}
-
-/// Logs a layer's mistake once, however many requests meet it.
-#[derive(Debug, Default)]
-pub(crate) struct Complaint(AtomicBool);
-
-impl Complaint {
-    pub(crate) fn log(&self, layer: &str, mistake: &str) {
-        if !self.0.load(Ordering::Relaxed) && !self.0.swap(true, Ordering::Relaxed) {
-            tracing::error!("this {layer} does nothing: {mistake}");
-        }
     }
 }

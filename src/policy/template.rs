@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Template {
-    source: String,
+    pub(crate) source: String,
     pieces: Vec<Piece>,
 }
 
@@ -79,7 +79,7 @@ impl Template {
                         let known: Vec<&str> = parameters.each().map(|(name, _)| name).collect();
                         format!(
                             "the template {:?} needs the path parameter {name:?}, but this route has {known:?}; \
-                             correct the name, or put the layer on the route itself",
+                             correct the name, or put the layer on the route itself; other values go in `CacheTags`",
                             self.source
                         )
                     })?;

@@ -100,7 +100,8 @@ impl<M, D> CachedValue<M, D> {
         self.spec.fresh_or_miss(self.spec.look_up(self.spec.key::<T>()).await)
     }
 
-    /// Replaces the value. Call it after the write to the database has committed.
+    /// Replaces the value. Call it after the write to the database has committed. Pass
+    /// the type that readers ask for: a `&String`, not a `&str`.
     ///
     /// It is final as an invalidation is: neither a slower loader nor a near copy brings the old
     /// value back. But the cache can't order two writers, so where they may race on one key, use

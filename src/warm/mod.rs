@@ -124,6 +124,7 @@ where
 {
     /// Sends each request once. What is cached and fresh is left as it is.
     pub async fn run(mut self) -> WarmReport {
+        self.check_hosts();
         self.round(Duration::ZERO).await
     }
 
@@ -132,12 +133,26 @@ where
     /// Each round also fills again what might expire before the next, so with a TTL above the
     /// interval users never meet a miss.
     pub async fn run_every(mut self, interval: Duration, mut on_report: impl FnMut(WarmReport)) {
+        self.check_hosts();
         let interval = interval.clamp(Duration::from_millis(1), MAX_TTL);
         let mut rounds = tokio::time::interval(interval);
         rounds.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             rounds.tick().await;
             on_report(self.round(interval + interval / 2).await);
+        }
+    }
+
+    fn check_hosts(&self) {
+        let has_none = |request: &&Request<Bytes>| {
+            request.uri().authority().is_none() && !request.headers().contains_key(HOST)
+        };
+        let count = self.requests.iter().flatten().filter(has_none).count();
+        if count > 0 {
+            tracing::warn!(
+                count,
+                "warming URLs without a host, which no client's request will hit; write `https://host/path`"
+            );
         }
     }
 

@@ -168,6 +168,19 @@ async fn each_kind_of_target_is_invalidated() {
 }
 
 #[tokio::test]
+async fn a_name_that_looks_like_a_pattern_gets_a_warning() {
+    let app = guarded(&Cache::memory());
+    for (body, warns) in [
+        (r#"{"namespaces":["shop:*"]}"#, true),
+        (r#"{"paths":["/a/*"]}"#, true),
+        (r#"{"tags":["a"]}"#, false),
+    ] {
+        let (status, answer) = call(&app, "POST", "invalidate", &[AUTHORIZED], body).await;
+        assert!(status == 200 && answer["warning"].is_string() == warns, "{answer}");
+    }
+}
+
+#[tokio::test]
 async fn a_bad_request_names_its_cause_and_invalidates_nothing() {
     let cache = Cache::memory();
     let app = guarded(&cache);

@@ -66,7 +66,7 @@ async fn a_user_without_scripts_or_without_the_prefix_is_an_error_at_connect() {
     for change in ["-evalsha", "resetkeys"] {
         let redis = Redis::start();
         let error = builder().connect(user(&redis, &[change])).await.unwrap_err();
-        assert_eq!(error.kind(), ErrorKind::Denied, "{change}: {error}");
+        assert_eq!(error.kind(), ErrorKind::PermissionDenied, "{change}: {error}");
     }
 }
 

@@ -157,5 +157,5 @@ async fn with_replicas_confirming_a_failover_keeps_entries_and_invalidations() {
     cluster.nodes[replica].run::<()>(&["CLUSTER", "FAILOVER", "TAKEOVER"]);
     assert_eq!(until(&app, "/1", SHARED).await.text(), "v2");
     assert_eq!(until(&app, "/2", SHARED).await.text(), "v1");
-    assert_eq!(cache.clear().await.unwrap_err().kind(), ErrorKind::Refused, "no replica is left");
+    assert_eq!(cache.clear().await.unwrap_err().kind(), ErrorKind::Rejected, "no replica is left");
 }

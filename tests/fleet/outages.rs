@@ -121,7 +121,7 @@ async fn an_app_starts_while_redis_takes_no_writes() {
 async fn a_wrong_password_is_an_error_at_connect_or_a_warning_once_redis_is_up() {
     let mut redis = Redis::with(&["--requirepass", "right"]);
     let url = format!("redis://:hunter2@127.0.0.1:{}", redis.server.port);
-    assert_eq!(hasty().connect(&url).await.unwrap_err().kind(), ErrorKind::Denied);
+    assert_eq!(hasty().connect(&url).await.unwrap_err().kind(), ErrorKind::PermissionDenied);
 
     redis.server.kill();
     let _cache = hasty().connect(&url).await.unwrap();

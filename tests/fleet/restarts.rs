@@ -124,7 +124,7 @@ async fn an_invalidation_fails_until_the_replicas_confirm_it() {
 
     cut_off(&primary, &replica);
     let error = cache.invalidate_tag("item:1").await.unwrap_err();
-    assert!(error.kind() == ErrorKind::Refused && error.to_string().contains("0 of 1"), "{error}");
+    assert!(error.kind() == ErrorKind::Rejected && error.to_string().contains("0 of 1"), "{error}");
     assert_eq!(get(&app, "/1").await.outcome(), UNCACHED);
     replica.server.signal("CONT");
     until(&app, "/1", SHARED).await;

@@ -33,8 +33,8 @@ async fn the_url_gives_each_password_and_names_the_service() {
         builder().connect(format!("redis+sentinel://:{password}@{hosts}/{rest}"))
     };
     for (password, rest, kind) in [
-        ("wrong", "shop?sentinel_password=guide", ErrorKind::Denied),
-        ("data", "shop?sentinel_password=wrong", ErrorKind::Denied),
+        ("wrong", "shop?sentinel_password=guide", ErrorKind::PermissionDenied),
+        ("data", "shop?sentinel_password=wrong", ErrorKind::PermissionDenied),
         ("data", "blog?sentinel_password=guide", ErrorKind::InvalidInput),
     ] {
         assert_eq!(connect(password, rest).await.unwrap_err().kind(), kind, "{password} {rest}");

@@ -90,7 +90,7 @@ async fn an_untrusted_certificate_is_an_error_at_connect() {
     let by_url = builder().connect(format!("rediss://127.0.0.1:{port}")).await;
     let by_client = builder().connect_redis(Authority::new().client(port)).await;
     for error in [by_url.unwrap_err(), by_client.unwrap_err()] {
-        assert_eq!(error.kind(), ErrorKind::Denied, "{error}");
+        assert_eq!(error.kind(), ErrorKind::PermissionDenied, "{error}");
         assert!(error.to_string().contains("certificate"), "{error}");
     }
 }

@@ -11,7 +11,6 @@ use hyper_util::rt::TokioExecutor;
 use tower::limit::ConcurrencyLimit;
 use tower::{Layer, Service, ServiceExt, service_fn};
 use tower_output_cache::{Cache, CacheLayer, CachePolicy, ErrorKind, Reason};
-use tracing::Level;
 
 use crate::support::*;
 
@@ -62,49 +61,6 @@ async fn a_handler_extracts_the_cache() {
     let rejected = send(&routes, request("POST", "/clear", &[])).await;
     assert_eq!(rejected.status, StatusCode::INTERNAL_SERVER_ERROR);
     assert!(rejected.text().contains("CacheLayer::new(cache)"));
-}
-
-#[tokio::test]
-async fn a_policy_without_the_layer_passes_through_and_logs_the_fix_once() {
-    let logs = Logs::capture(Level::WARN);
-    let app = Router::new().route("/", Origin::new().route().route_layer(CachePolicy::ttl(HOUR)));
-    for _ in 0..3 {
-        let seen = get(&app, "/").await;
-        assert_eq!((seen.text(), seen.outcome()), ("v1", "fwd=bypass; detail=no-cache-layer"));
-    }
-    assert_eq!(logs.count("CacheLayer::new(cache)"), 1);
-}
-
-#[tokio::test]
-async fn a_mistaken_policy_passes_through_and_logs_the_fix_once() {
-    let policy = || CachePolicy::ttl(HOUR);
-    for (policy, fix) in [
-        (policy().tag("product:{idd}"), "this route has [\"id\"]"),
-        (policy().namespace("shop:{id"), "stray brace"),
-        (policy().key_header("x theme"), "is not a header name"),
-        (policy().cache_control("a\nb"), "is not a header value"),
-        (policy().jitter(10.0), "0.1 means a tenth"),
-        (policy().jitter(f64::NAN), "0.1 means a tenth"),
-    ] {
-        let logs = Logs::capture(Level::WARN);
-        let app = app(Origin::new().route(), policy);
-        for _ in 0..2 {
-            assert_eq!(get(&app, "/1").await.outcome(), "fwd=bypass; detail=misconfigured");
-        }
-        assert_eq!(logs.count(fix), 1, "{}", logs.text());
-    }
-}
-
-#[tokio::test]
-async fn a_client_cannot_make_a_good_policy_log_an_error() {
-    let logs = Logs::capture(Level::WARN);
-    let app = app(Origin::new().route(), CachePolicy::ttl(HOUR).namespace("{id}"));
-    assert_eq!(get(&app, "/%FF").await.outcome(), "fwd=bypass; detail=bad-path");
-    assert_eq!(
-        get(&app, &format!("/{}", ":".repeat(160))).await.outcome(),
-        "fwd=bypass; detail=too-many-tags"
-    );
-    assert_eq!(logs.text(), "");
 }
 
 #[tokio::test]

@@ -4,6 +4,7 @@ mod bodies;
 mod hot;
 mod keys;
 mod layers;
+mod mistakes;
 mod nesting;
 mod safety;
 #[path = "../support/mod.rs"]

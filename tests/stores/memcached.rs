@@ -57,7 +57,7 @@ async fn a_server_that_is_not_memcached_is_an_error() {
         .connect(format!("memcached://127.0.0.1:{}", redis.server.port))
         .await
         .unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::Refused);
+    assert_eq!(error.kind(), ErrorKind::Rejected);
 }
 
 #[tokio::test]

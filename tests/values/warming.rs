@@ -113,3 +113,12 @@ async fn on_an_interval_users_never_meet_a_miss_and_what_will_last_is_left_alone
         assert_eq!(origin.calls(), calls);
     }
 }
+
+#[tokio::test]
+async fn a_url_without_a_host_is_a_warning() {
+    for (url, lines) in [("/1", 1), ("http://shop.test/1", 0)] {
+        let logs = Logs::capture(tracing::Level::WARN);
+        Warmer::new(app(Origin::new().route(), CachePolicy::ttl(HOUR))).urls([url]).run().await;
+        assert_eq!(logs.count("without a host"), lines);
+    }
+}

@@ -12,6 +12,10 @@ use crate::policy::rules::Audience;
 impl CachePolicy {
     /// Keeps a response for each set of credentials, and marks it `private`. A request with no
     /// credentials bypasses the cache.
+    ///
+    /// The credentials are the headers named above. **If users are told apart by any other, they
+    /// share a response whenever they send the same cookies**, such as one for consent. List that
+    /// header, or prefer [`per_user_by`](Self::per_user_by).
     pub fn per_user(self) -> Self {
         self.shaping("per_user", "", |rules| rules.audience = Audience::PerCredentials)
     }
@@ -28,7 +32,8 @@ impl CachePolicy {
     ///     .per_user_by(|request| request.extensions.get::<User>().map(|user| user.id));
     /// ```
     ///
-    /// Take the id from what an authentication layer outside the policy has verified.
+    /// Take the id from what an authentication layer outside the policy has verified. To
+    /// invalidate one user's pages, have the handler return [`CacheTags`](crate::CacheTags).
     pub fn per_user_by<T: ToString>(
         self,
         user: impl Fn(&Parts) -> Option<T> + Send + Sync + 'static,
@@ -38,9 +43,17 @@ impl CachePolicy {
     }
 
     /// Shares one response between everyone, whatever credentials they send. Use it only where
-    /// the handler's answer doesn't depend on who asks.
+    /// the handler's answer doesn't depend on who asks. It can't follow a per-user setting, and adds
+    /// nothing to the response: for that, see [`cache_control`](Self::cache_control).
     pub fn public(self) -> Self {
-        self.shaping("public", "", |rules| rules.audience = Audience::Public)
+        self.shaping("public", "", |rules| {
+            if rules.is_per_user() {
+                let mistake = "it is both per user and `public()`; remove one";
+                rules.mistake.get_or_insert_with(|| mistake.to_owned());
+            } else {
+                rules.audience = Audience::Public;
+            }
+        })
     }
 
     /// Lets a request's `Cache-Control` or `Pragma` have its say: `no-cache`, `no-store`,

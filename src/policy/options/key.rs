@@ -46,7 +46,7 @@ impl CachePolicy {
     }
 
     /// Keys on these query parameters and no others. A name may end in `*`. The handler still
-    /// gets the whole query, and must not use the rest.
+    /// gets the whole query, and must not use the rest. Call it again for more names.
     pub fn keep_query(self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
         let names: Vec<String> = names.into_iter().map(|name| name.as_ref().to_owned()).collect();
         self.shaping("keep_query", names.join("&"), |rules| {

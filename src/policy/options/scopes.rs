@@ -14,6 +14,7 @@ impl CachePolicy {
 
     /// Puts each entry in a namespace, whose levels are separated by `:`. Invalidating `shop`
     /// covers `shop:catalog`. It is a template, as in [`tag`](Self::tag), of up to 16 levels.
+    /// Call it again for more namespaces.
     pub fn namespace(self, template: impl AsRef<str>) -> Self {
         let template = template.as_ref();
         self.parsed("namespace", template, Template::parse(template), |rules, namespace| {

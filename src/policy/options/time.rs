@@ -3,7 +3,9 @@ use std::time::Duration;
 use http::StatusCode;
 
 use crate::CachePolicy;
+use crate::mistakes::advise;
 use crate::policy::millis;
+use crate::policy::response::is_never_stored;
 use crate::policy::rules::Mode;
 use crate::store::FILL_WINDOW;
 use crate::store::entry::MAX_TTL;
@@ -14,7 +16,12 @@ use crate::store::entry::MAX_TTL;
 impl CachePolicy {
     /// Caches another status, for its own TTL. 1xx, 206 and 304 are never stored. Under
     /// [`from_headers`](Self::from_headers) it applies where the response states no lifetime.
+    #[track_caller]
     pub fn status_ttl(self, status: StatusCode, ttl: Duration) -> Self {
+        advise(
+            is_never_stored(status),
+            "1xx, 206 and 304 are never stored; remove this `status_ttl`",
+        );
         let value = format!("{} {}", status.as_str(), millis(ttl));
         self.shaping("status_ttl", value, |rules| {
             rules.status_ttls.push((status, ttl.min(MAX_TTL)))
@@ -38,7 +45,12 @@ impl CachePolicy {
     ///
     /// A shared store is written at most four times in a TTL for each instance, so there an entry
     /// may outlast its last hit by a quarter more than the TTL.
+    #[track_caller]
     pub fn sliding(self, max_age: Duration) -> Self {
+        advise(
+            matches!(self.rules.mode, Mode::Ttl(ttl) if max_age < ttl),
+            "`sliding` takes the maximum age, and this one cuts the TTL short; pass the idle time to `ttl`",
+        );
         self.shaping("sliding", millis(max_age), |rules| match rules.mode {
             Mode::FromHeaders => {
                 _ = rules
@@ -79,7 +91,12 @@ impl CachePolicy {
 
     /// Under [`from_headers`](Self::from_headers), how long a stale entry is kept for
     /// revalidation and for when the upstream can't be reached: an hour by default.
+    #[track_caller]
     pub fn keep_stale(self, window: Duration) -> Self {
+        advise(
+            matches!(self.rules.mode, Mode::Ttl(_)),
+            "`keep_stale` does nothing without `from_headers()`; use `stale_if_error`",
+        );
         self.shaping("keep_stale", millis(window), |rules| rules.keep_stale = window.min(MAX_TTL))
     }
 

@@ -98,5 +98,5 @@ impl<S: Store> KvPartition<S> {
 }
 
 fn lost() -> Error {
-    Error::new(ErrorKind::Refused, "the cache's store keeps losing the log")
+    Error::new(ErrorKind::Rejected, "the cache's store keeps losing the log")
 }

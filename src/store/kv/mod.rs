@@ -172,7 +172,7 @@ fn one_each<T>(answers: Result<Vec<T>, StoreError>, asked: usize) -> Result<Vec<
     let answers = answers.map_err(failed)?;
     if answers.len() != asked {
         return Err(Error::new(
-            ErrorKind::Refused,
+            ErrorKind::Rejected,
             format!("the cache's store gave {} answers for {asked} keys", answers.len()),
         ));
     }

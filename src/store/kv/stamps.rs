@@ -69,6 +69,6 @@ impl<S: Store> KvPartition<S> {
                 return Ok(taken);
             }
         }
-        Err(Error::new(ErrorKind::Refused, "the cache's store keeps losing a stamp"))
+        Err(Error::new(ErrorKind::Rejected, "the cache's store keeps losing a stamp"))
     }
 }

@@ -144,7 +144,7 @@ fn refusal(failure: Failure) -> StoreError {
         }
         failure => format!("Memcached: {failure}"),
     };
-    Error::new(ErrorKind::Refused, message).caused_by(failure).into()
+    Error::new(ErrorKind::Rejected, message).caused_by(failure).into()
 }
 
 #[test]

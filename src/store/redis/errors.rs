@@ -1,6 +1,6 @@
 //! What an error from Redis means for the cache.
 
-use redis::{ErrorKind as Kind, RedisError, ServerErrorKind as Server};
+use redis::{ConnectionAddr, ErrorKind as Kind, RedisError, ServerErrorKind as Server};
 
 use crate::{Error, ErrorKind};
 
@@ -11,21 +11,24 @@ pub(super) fn classify(error: RedisError) -> Error {
     if matches!(code(&error), Some("CROSSSLOT")) {
         return Error::invalid(PART_OF_A_CLUSTER).caused_by(error);
     }
+    let says = |words: &str| error.to_string().contains(words);
+    if says("cluster support disabled") {
+        return Error::invalid("the Redis server is no Cluster: use `redis://`").caused_by(error);
+    }
     let kind = match (error.kind(), code(&error)) {
         (Kind::AuthenticationFailed, _)
-        | (_, Some("NOAUTH" | "WRONGPASS" | "NOPERM" | "DENIED")) => ErrorKind::Denied,
+        | (_, Some("NOAUTH" | "WRONGPASS" | "NOPERM" | "DENIED")) => ErrorKind::PermissionDenied,
         (Kind::InvalidClientConfig | Kind::RESP3NotSupported, _) => ErrorKind::InvalidInput,
+        _ if says("DB index is out of range") => ErrorKind::InvalidInput,
         // rustls reports a certificate that it won't trust as an I/O error.
-        (Kind::Io, _) if error.to_string().contains("certificate") => ErrorKind::Denied,
-        (Kind::Server(Server::ResponseError), _)
-            if error.to_string().contains("max number of clients") =>
-        {
+        (Kind::Io, _) if says(" certificate") => ErrorKind::PermissionDenied,
+        (Kind::Server(Server::ResponseError), _) if says("max number of clients") => {
             ErrorKind::Unavailable
         }
         (_, Some("BUSY" | "MISCONF" | "NOREPLICAS")) => ErrorKind::Unavailable,
         _ if is_demotion(&error) => ErrorKind::Unavailable,
         (Kind::Server(Server::ResponseError) | Kind::Extension | Kind::UnexpectedReturnType, _) => {
-            ErrorKind::Refused
+            ErrorKind::Rejected
         }
         _ => ErrorKind::Unavailable,
     };
@@ -52,8 +55,18 @@ pub(super) fn hide_password(error: RedisError, password: Option<&str>) -> RedisE
     }
 }
 
+/// Says where a connection failed.
+pub(super) fn with_address(error: RedisError, address: &ConnectionAddr) -> RedisError {
+    let cause = match error.kind() {
+        Kind::Io => error.to_string(),
+        Kind::Parse => "its answer is not in Redis's protocol".to_owned(),
+        _ => return error,
+    };
+    io_error(std::io::ErrorKind::Other, format!("{address}: {cause}"))
+}
+
 pub(super) fn malformed(what: &str) -> Error {
-    Error::new(ErrorKind::Refused, format!("Redis sent a malformed {what}"))
+    Error::new(ErrorKind::Rejected, format!("Redis sent a malformed {what}"))
 }
 
 pub(super) fn io_error(kind: std::io::ErrorKind, message: impl Into<String>) -> RedisError {

@@ -15,7 +15,7 @@ use redis::{Client, ConnectionAddr, ConnectionInfo, ErrorKind, RedisError, Redis
 use tokio::time::timeout;
 
 use super::dial::{dial, introduce};
-use super::errors::{PART_OF_A_CLUSTER, io_error};
+use super::errors::{PART_OF_A_CLUSTER, io_error, with_address};
 use super::link::Lane;
 use super::servers::{RedisServers, Topology};
 use crate::util::lock;
@@ -145,9 +145,13 @@ impl Nodes {
         {
             return Ok(node);
         }
-        let mut connection = dial(server).await?;
-        let run_id =
-            if lane == Lane::Guide { String::new() } else { introduce(&mut connection).await? };
+        let address = server.addr().clone();
+        let located = |error| with_address(error, &address);
+        let mut connection = dial(server).await.map_err(located)?;
+        let run_id = match lane {
+            Lane::Guide => String::new(),
+            _ => introduce(&mut connection).await.map_err(located)?,
+        };
         let node = Arc::new(Node { connection, run_id, retired: AtomicBool::new(false), era });
         *shared = Arc::downgrade(&node);
         Ok(node)

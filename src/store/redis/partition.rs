@@ -82,7 +82,7 @@ impl RedisPartition {
         if confirmed < self.replicas {
             let message =
                 format!("only {confirmed} of {} Redis replicas confirmed in time", self.replicas);
-            return Err(Error::new(ErrorKind::Refused, message));
+            return Err(Error::new(ErrorKind::Rejected, message));
         }
         Ok(head)
     }

@@ -19,9 +19,12 @@ impl RedisServers {
             )));
         }
         if topology == "unix" {
+            check_options(rest, &["db", "user", "pass", "protocol"])?;
             return client(&format!("redis+unix://{rest}")).map(Self::from);
         }
         let url = Url::split(transport, rest)?;
+        let known = ["protocol", "sentinel_username", "sentinel_password"];
+        check_options(url.options, if topology == "sentinel" { &known } else { &known[..1] })?;
         match topology {
             "cluster" if !matches!(url.path, "" | "0") => Err(bad("a Cluster has only database 0")),
             "cluster" => Ok(Self::cluster(url.each_host(|host| url.client(host, ""))?)),
@@ -105,6 +108,21 @@ impl<'a> Url<'a> {
         let service = percent_decode_str(service).decode_utf8_lossy();
         Ok(RedisServers::sentinel(sentinels, &service, self.client(self.hosts[0], database)?))
     }
+}
+
+/// The client would ignore an option that it doesn't know.
+fn check_options(url: &str, known: &[&str]) -> Result<(), Error> {
+    let query =
+        url.split('#').next().and_then(|url| url.split_once('?')).map_or("", |(_, query)| query);
+    let mut names =
+        query.split('&').filter(|pair| !pair.is_empty()).filter_map(|pair| pair.split('=').next());
+    if names.all(|name| known.contains(&name)) {
+        return Ok(());
+    }
+    let known = known.join("`, `");
+    Err(bad(&format!(
+        "it has an unknown option; it may have `{known}`, and other settings go on `Cache::builder()`"
+    )))
 }
 
 /// The text after the last colon, unless that colon is inside an IPv6 address.

@@ -9,9 +9,9 @@ use tokio::time::timeout;
 use tracing::Instrument;
 
 use super::flight::{Landing, Lead};
+use super::grant::Grant;
 use super::lock::Lock;
 use super::remote::{Budget, Remote};
-use super::visit::Grant;
 use super::{Engine, Visit};
 use crate::Reason;
 use crate::store::entry::{Content, Edition, Entry, Lifetime, Vary};

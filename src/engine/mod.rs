@@ -7,6 +7,7 @@ mod background;
 mod breaker;
 mod fill;
 mod flight;
+mod grant;
 mod hints;
 mod invalidate;
 mod lock;
@@ -25,6 +26,7 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
+pub(crate) use self::background::or_stale_at;
 pub(crate) use self::fill::{Draft, Fill};
 use self::flight::Flights;
 use self::passes::Passes;

@@ -3,29 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::flight::{Landing, Lead, Role};
-use super::lock::Lock;
-use super::remote::{Budget, Remote};
+use super::grant::Grant;
+use super::remote::Budget;
 use super::{Engine, Fill, Tier, VariantOf, sliding};
+use crate::Reason;
+use crate::store::Began;
 use crate::store::entry::{Edition, Entry, Item, Vary};
 use crate::store::key::Key;
 use crate::store::scope::Scope;
-use crate::store::token::Token;
-use crate::store::{Began, Begin, Claim, Ticket};
-use crate::{Error, Reason};
 
 /// How often a request looks up again before it fills alone.
 const MAX_ROUNDS: u32 = 8;
 /// How many leaders may hang, or panic, before a waiter fills alone.
 const MAX_LEADERS: u32 = 3;
-/// How many other instances' fills a leader waits for in vain before it goes without the lock.
-const MAX_LOCK_WAITS: u32 = 2;
-/// Another instance's lock is polled after a quarter of the time waited so far, within these bounds.
-const SHORTEST_POLL_PAUSE: Duration = Duration::from_millis(1);
-const LONGEST_POLL_PAUSE: Duration = Duration::from_millis(15);
-
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Coalescing {
     /// How long a fill may run before a waiter starts another.
@@ -56,9 +49,9 @@ pub(crate) struct Visit {
     /// A request pays for a failing store once.
     pub(super) store_failed: bool,
     pub(super) budget: Budget,
-    coalescing: Coalescing,
+    pub(super) coalescing: Coalescing,
     arrived: u64,
-    deadline: Instant,
+    pub(super) deadline: Instant,
     rounds: u32,
 }
 
@@ -71,15 +64,6 @@ pub(crate) enum Turn {
     Failed,
     /// Look up again.
     Again,
-}
-
-/// What the store allowed a fill.
-#[derive(Default)]
-pub(super) struct Grant {
-    pub(super) ticket: Option<Ticket>,
-    pub(super) lock: Option<Lock>,
-    /// Another instance has just found the key unshareable.
-    passed: bool,
 }
 
 impl Visit {
@@ -165,32 +149,8 @@ impl Visit {
         Fill::new(self, None, watch, grant)
     }
 
-    /// The right to refresh the entry just found, unless a refresh runs or has just failed.
-    pub(crate) fn claim_refresh(&self) -> Option<Refresh> {
-        if self.engine.passes.just_failed(&self.slot) {
-            return None;
-        }
-        match self.engine.flights.join(self.slot, self.coalescing.max_wait) {
-            Role::Leader(lead) => Some(Refresh(lead)),
-            Role::Waiter(_) => None,
-        }
-    }
-
-    /// `None` if another instance has done it, or if the result couldn't be stored.
-    pub(crate) async fn refresh(
-        &mut self,
-        claim: Refresh,
-        variant_of: VariantOf<'_>,
-    ) -> Option<Box<Fill>> {
-        let fill = self.lead(claim.0).await;
-        if fill.is_none() {
-            self.look_up(variant_of).await;
-        }
-        fill.filter(|_| !self.store_failed)
-    }
-
     /// `None` if something was stored since the look-up.
-    async fn lead(&mut self, lead: Lead) -> Option<Box<Fill>> {
+    pub(super) async fn lead(&mut self, lead: Lead) -> Option<Box<Fill>> {
         let watch = self.engine.local.watch(&self.scopes);
         let grant = match self.engine.remote.clone() {
             Some(remote) => {
@@ -219,75 +179,6 @@ impl Visit {
         Some(Fill::new(self, Some(lead), watch, grant))
     }
 
-    /// Takes the fleet's lock, waiting while another instance holds it.
-    async fn acquire(&mut self, remote: &Arc<Remote>, lead: &Lead) -> Result<Option<Grant>, Error> {
-        let partition = remote.locate(&self.key);
-        let mut overdue = None;
-        let mut waits = 0;
-        loop {
-            let wants_lock =
-                self.coalescing.fleet_lock && !self.store_failed && waits <= MAX_LOCK_WAITS;
-            let owner = wants_lock.then_some(lead.id);
-            let lock =
-                owner.map(|owner| Lock::new(Arc::clone(remote), partition, self.slot, owner));
-            let began = self.begin(remote, Some(Claim { seen: self.seen, owner, overdue })).await?;
-            if let Began::Granted(ticket) = began {
-                return Ok(Some(Grant { ticket: Some(ticket), lock, passed: false }));
-            }
-            lock.into_iter().for_each(Lock::dismiss);
-            match began {
-                Began::Passed(ticket) => {
-                    return Ok(Some(Grant { ticket: Some(ticket), lock: None, passed: true }));
-                }
-                Began::Locked(holder) => overdue = self.outwait(remote, lead, holder).await?,
-                Began::Granted(_) | Began::Changed => return Ok(None),
-            }
-            waits += 1;
-        }
-    }
-
-    /// Waits until `holder` gives up the lock. Returns it if it is overdue.
-    async fn outwait(
-        &mut self,
-        remote: &Arc<Remote>,
-        lead: &Lead,
-        holder: Token,
-    ) -> Result<Option<Token>, Error> {
-        let started = Instant::now();
-        let deadline = self.deadline.min(started + self.coalescing.max_wait);
-        while Instant::now() < deadline {
-            lead.reassure();
-            sleep((started.elapsed() / 4).clamp(SHORTEST_POLL_PAUSE, LONGEST_POLL_PAUSE)).await;
-            self.renew_budget();
-            let owner = remote
-                .call(remote.locate(&self.key), &mut remote.full_budget(), |store| {
-                    store.lock_owner(&self.slot)
-                })
-                .await;
-            if owner.inspect_err(|_| self.store_failed = true)? != Some(holder) {
-                return Ok(None);
-            }
-        }
-        Ok(Some(holder))
-    }
-
-    async fn begin(&mut self, remote: &Arc<Remote>, claim: Option<Claim>) -> Result<Began, Error> {
-        if self.store_failed {
-            return Err(Error::unavailable("the cache's store has failed this request"));
-        }
-        let begin = Begin { key: &self.slot, scopes: &self.scopes, claim };
-        let partition = remote.locate(&self.key);
-        let began = remote.call(partition, &mut self.budget, |store| store.begin(begin)).await;
-        self.store_failed = began.is_err();
-        if let (0, Some(members), Ok(Began::Granted(ticket) | Began::Passed(ticket))) =
-            (partition, &remote.members, &began)
-        {
-            members.note_epoch(ticket.position.epoch);
-            remote.near.iter().for_each(|near| near.lag.saw(ticket.position));
-        }
-        began
-    }
-
     /// Time spent waiting for a handler says nothing against the store.
     pub(crate) fn renew_budget(&mut self) {
         if let Some(remote) = &self.engine.remote {
@@ -295,6 +186,3 @@ impl Visit {
         }
     }
 }
-
-/// The lead of a flight that refreshes an entry in the background.
-pub(crate) struct Refresh(Lead);

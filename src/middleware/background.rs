@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use http::Method;
 use http::request::Parts;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 use super::call::Call;
 use super::exchange::{Answer, Exchange, Step, choose};
 use super::fill::CLIENT_CONDITIONS;
 use super::subject::Subject;
 use super::{Inner, InnerBody, router};
-use crate::engine::{Found, Visit};
+use crate::engine::{Found, Visit, or_stale_at};
 use crate::policy::reuse::{Failure, Reuse};
 use crate::policy::rules::Mode;
 use crate::store::entry::Entry;
@@ -26,16 +26,13 @@ impl<S, B: Send + 'static> Exchange<S, B> {
         if self.parts.method == Method::HEAD {
             return;
         }
-        let Some(permit) = self.subject.cache.engine().background_permit() else { return };
-        let Some(claim) = visit.claim_refresh() else { return };
+        let Some((permit, claim)) = visit.claim_refresh() else { return };
         CLIENT_CONDITIONS.iter().for_each(|name| _ = self.parts.headers.remove(name));
-        let coalescing = self.subject.rules.coalescing;
         let refresh = async move {
-            visit.renew_budget();
             let fill = visit.refresh(claim, &self.subject.variant_of(&self.parts.headers)).await?;
             self.fill(fill, Some(entry), None).await.ok()
         };
-        permit.run(coalescing, unheard(refresh));
+        permit.run(unheard(refresh));
     }
 }
 
@@ -83,25 +80,15 @@ impl SoftTimeout {
         let mut answering = Box::pin(exchange.take(step, visit));
         self.race(answering.as_mut()).await.unwrap_or_else(|stale| {
             let Subject { cache, rules, .. } = &self.call.subject;
-            if fills && let Some(permit) = cache.engine().background_permit() {
-                permit.run(rules.coalescing, unheard(async { answering.await.ok() }));
+            if fills && let Some(permit) = cache.engine().background_permit(rules.coalescing) {
+                permit.run(unheard(async { answering.await.ok() }));
             }
             Ok(stale)
         })
     }
 
-    /// The result of `work`, or a stale answer if the deadline comes first and there still is one.
-    async fn race<T, R>(
-        &self,
-        mut work: Pin<&mut impl Future<Output = T>>,
-    ) -> Result<T, Answer<R>> {
-        if let Ok(done) = timeout_at(self.deadline, work.as_mut()).await {
-            return Ok(done);
-        }
-        if let Some(stale) = self.call.fall_back(Failure::Answer).await {
-            return Err(stale);
-        }
-        Ok(work.await)
+    async fn race<T, R>(&self, work: Pin<&mut impl Future<Output = T>>) -> Result<T, Answer<R>> {
+        or_stale_at(self.deadline, work, self.call.fall_back(Failure::Answer)).await
     }
 }
 

@@ -11,8 +11,8 @@ pub struct Declared {
 
 impl Declared {
     /// Adds a tag.
-    pub fn tag(&mut self, tag: impl Into<String>) -> &mut Self {
-        self.tags.push(tag.into());
+    pub fn tag(&mut self, tag: impl AsRef<str>) -> &mut Self {
+        self.tags.push(tag.as_ref().to_owned());
         self
     }
 

@@ -1,19 +1,18 @@
 //! A read that needs the store or the loader: look up, coalesce, load, return.
 
-use std::future::pending;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::spec::Spec;
 use super::{Declare, codec};
 use crate::Reason;
-use crate::engine::{Fill, Found, Turn, Visit};
+use crate::engine::{Fill, Found, Turn, Visit, or_stale_at};
 use crate::outcome::{Outcome, Staleness, Storing};
 use crate::store::key::Key;
 
@@ -176,43 +175,28 @@ where
     /// [`Self::serve`], until the stale value is the better answer. A loader then goes on alone,
     /// and a waiter is done.
     async fn serve_within(mut self, limit: Duration, found: Option<Found>) -> Answer<T, E> {
-        let (spec, key) = (self.spec.clone(), self.key);
-        let mut stale = pin!(async {
-            sleep(limit).await;
-            match fall_back(&spec, key).await {
-                Some(value) => (Ok(value), STALE),
-                None => pending().await,
+        let (spec, key, deadline) = (self.spec.clone(), self.key, Instant::now() + limit);
+        let step = or_stale_at(deadline, pin!(self.choose(found)), fall_back(&spec, key)).await;
+        let mut filling = match step {
+            Ok(Step::Fill(fill)) => Box::pin(self.fill(fill)),
+            Ok(Step::Answer(value, outcome)) => return (Ok(value), outcome),
+            Err(stale) => return (Ok(stale), STALE),
+        };
+        let answer = or_stale_at(deadline, filling.as_mut(), fall_back(&spec, key)).await;
+        answer.unwrap_or_else(|stale| {
+            if let Some(permit) = spec.cache.engine().background_permit(spec.coalescing) {
+                permit.run(filling);
             }
-        });
-        let fill = tokio::select! {
-            biased;
-            step = self.choose(found) => match step {
-                Step::Answer(value, outcome) => return (Ok(value), outcome),
-                Step::Fill(fill) => fill,
-            },
-            answer = &mut stale => return answer,
-        };
-        let mut filling = Box::pin(self.fill(fill));
-        let answer = tokio::select! {
-            biased;
-            answer = &mut filling => return answer,
-            answer = stale => answer,
-        };
-        if let Some(permit) = spec.cache.engine().background_permit() {
-            permit.run(spec.coalescing, async { drop(filling.await) });
-        }
-        answer
+            (Ok(stale), STALE)
+        })
     }
 
     fn refresh(mut self) {
-        let Some(permit) = self.spec.cache.engine().background_permit() else { return };
-        let Some(claim) = self.visit.claim_refresh() else { return };
-        permit.run(self.spec.coalescing, async move {
+        let Some((permit, claim)) = self.visit.claim_refresh() else { return };
+        permit.run(async move {
             let key = self.key;
-            self.visit.renew_budget();
-            if let Some(fill) = self.visit.refresh(claim, &|_| key).await {
-                drop(self.fill(fill).await);
-            }
+            let fill = self.visit.refresh(claim, &|_| key).await?;
+            Some(self.fill(fill).await)
         });
     }
 }

@@ -34,14 +34,14 @@ impl<M, D> CachedValue<M, D> {
     }
 
     /// Adds a tag. It is plain text, and shared with responses.
-    pub fn tag(self, tag: impl Into<String>) -> Self {
-        self.with(|spec| spec.tags.push(tag.into()))
+    pub fn tag(self, tag: impl AsRef<str>) -> Self {
+        self.with(|spec| spec.add_tag(tag.as_ref().to_owned()))
     }
 
     /// Puts the value in a namespace of up to 16 levels, separated by `:`. It is for
     /// invalidation, and no part of the key.
-    pub fn namespace(self, namespace: impl Into<String>) -> Self {
-        self.with(|spec| spec.namespaces.push(namespace.into()))
+    pub fn namespace(self, namespace: impl AsRef<str>) -> Self {
+        self.with(|spec| spec.add_namespace(namespace.as_ref()))
     }
 
     /// Adds tags or sets the TTL from the value that was loaded.
@@ -85,7 +85,7 @@ impl<M, D> CachedValue<M, D> {
     /// How long to wait for the loader when [`stale_if_error`](Self::stale_if_error) has a value
     /// to offer. The loader then goes on in the background.
     pub fn soft_timeout(self, timeout: Duration) -> CachedValue<Background, D> {
-        self.with(|spec| spec.soft_timeout = Some(timeout))
+        self.with(|spec| spec.soft_timeout = Some(timeout.min(MAX_TTL)))
     }
 
     /// How long waiters wait for a loader before one more runs: 10 s by default, up to 10 minutes.

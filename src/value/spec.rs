@@ -25,8 +25,11 @@ pub(super) struct Spec {
     pub(super) cache: Cache,
     /// The digest of the user's key.
     name: Key,
-    pub(super) tags: Vec<String>,
-    pub(super) namespaces: Vec<String>,
+    tags: Vec<String>,
+    /// Those of the whole cache and the key, and then of each tag and namespace. They are cut off
+    /// past the limit, in which case nothing is stored.
+    scopes: Vec<Scope>,
+    has_deep_namespace: bool,
     pub(super) ttl: Duration,
     pub(super) ttl_if_none: Option<Duration>,
     pub(super) jitter: f64,
@@ -45,7 +48,8 @@ impl Spec {
             cache,
             name,
             tags: Vec::new(),
-            namespaces: Vec::new(),
+            scopes: vec![Scope::ALL, Scope(name.short())],
+            has_deep_namespace: false,
             ttl: Duration::from_secs(300),
             ttl_if_none: None,
             jitter: 0.0,
@@ -71,37 +75,30 @@ impl Spec {
 
     /// The scope of the key alone, which all its types share.
     fn own_scope(&self) -> Scope {
-        Scope(self.name.short())
+        self.scopes[1]
     }
 
-    /// Cut off past the limit, in which case nothing is stored.
-    pub(super) fn scopes(&self) -> Vec<Scope> {
-        let namespaces = self
-            .namespaces
-            .iter()
-            .flat_map(|namespace| Scope::namespace_levels(namespace).take(MAX_NAMESPACE_LEVELS));
-        let tags = self.tags.iter().map(|tag| Scope::tag(tag));
-        [Scope::ALL, self.own_scope()]
-            .into_iter()
-            .chain(namespaces)
-            .chain(tags)
-            .take(MAX_SCOPES + 1)
-            .collect()
+    pub(super) fn add_tag(&mut self, tag: String) {
+        self.scopes.push(Scope::tag(&tag));
+        self.scopes.truncate(MAX_SCOPES + 1);
+        self.tags.push(tag);
     }
 
-    fn has_deep_namespace(&self) -> bool {
-        self.namespaces.iter().any(|namespace| namespace.split(':').count() > MAX_NAMESPACE_LEVELS)
+    pub(super) fn add_namespace(&mut self, namespace: &str) {
+        self.has_deep_namespace |= namespace.split(':').count() > MAX_NAMESPACE_LEVELS;
+        self.scopes.extend(Scope::namespace_levels(namespace).take(MAX_NAMESPACE_LEVELS));
+        self.scopes.truncate(MAX_SCOPES + 1);
     }
 
     pub(super) fn visit(&self, key: Key) -> Visit {
-        self.visit_under(key, self.scopes())
+        self.visit_under(key, &self.scopes)
     }
 
     pub(super) async fn look_up(&self, key: Key) -> Option<Found> {
         self.visit(key).look_up(&|_| key).await
     }
 
-    fn visit_under(&self, key: Key, scopes: Vec<Scope>) -> Visit {
+    fn visit_under(&self, key: Key, scopes: &[Scope]) -> Visit {
         let engine = self.cache.engine();
         let mut visit = Visit::new(Arc::clone(engine), key, scopes.into(), self.coalescing);
         if engine.near_lags() {
@@ -112,13 +109,14 @@ impl Spec {
 
     /// Invalidates the value, and stores `draft` unless another invalidation covers it meanwhile.
     pub(super) async fn replace(&self, key: Key, draft: Draft) -> Result<(), Error> {
-        let mut scopes = self.scopes();
+        let mut scopes = self.scopes.clone();
         scopes.extend(&draft.declared);
         scopes.truncate(MAX_SCOPES + 1);
-        let others = scopes.iter().copied().filter(|scope| *scope != self.own_scope()).collect();
-        let before = self.visit_under(key, others).fill_alone().await;
+        let others: Vec<Scope> =
+            scopes.iter().copied().filter(|scope| *scope != self.own_scope()).collect();
+        let before = self.visit_under(key, &others).fill_alone().await;
         self.remove().await?;
-        let fill = self.visit_under(key, scopes).fill_alone().await;
+        let fill = self.visit_under(key, &scopes).fill_alone().await;
         if fill.continues(&before) {
             let _ = fill.store(draft).await;
         }
@@ -132,10 +130,10 @@ impl Spec {
     /// The value in an entry. One that was stored without a tag or namespace asked for here
     /// would outlive their invalidation, so it has none.
     pub(super) fn read<T: Serialize + DeserializeOwned>(&self, entry: &Entry) -> Option<T> {
-        let asked = self.scopes();
-        let covered = entry.scopes.starts_with(&asked)
+        let asked = &self.scopes;
+        let covered = entry.scopes.starts_with(asked)
             || asked.iter().all(|scope| entry.scopes.contains(scope));
-        (covered && !self.has_deep_namespace()).then(|| codec::decode(&entry.content.body))?
+        (covered && !self.has_deep_namespace).then(|| codec::decode(&entry.content.body))?
     }
 
     /// A value from this process that needs no refresh.
@@ -178,7 +176,7 @@ impl Spec {
             return Err(Reason::NoLifetime);
         } else if encoded.len() > self.max_size {
             return Err(Reason::TooLarge);
-        } else if self.has_deep_namespace() {
+        } else if self.has_deep_namespace {
             return Err(Reason::TooManyTags);
         }
         let max_age = self.sliding.filter(|_| ttl_if_none.is_none());

@@ -85,8 +85,10 @@ pub(crate) async fn or_stale_at<T, A>(
     if let Ok(done) = timeout_at(deadline, work.as_mut()).await {
         return Ok(done);
     }
-    if let Some(answer) = stale.await {
-        return Err(answer);
+    // The work goes on meanwhile, since it may have something that others wait for.
+    tokio::select! {
+        biased;
+        done = work => Ok(done),
+        Some(answer) = stale => Err(answer),
     }
-    Ok(work.await)
 }

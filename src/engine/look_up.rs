@@ -72,8 +72,11 @@ impl Visit {
         let valid = self.read_valid(remote, variant_of).await?;
         valid.iter().for_each(|entry| remote.slide(remote.locate(&self.key), self.slot, entry));
         let Some(watch) = &watch else { return Ok(valid) };
-        match valid.as_ref().filter(|entry| is_worth_a_copy(entry, &self.engine.local)) {
-            Some(entry) => _ = self.engine.admit(self.slot, entry, watch),
+        match &valid {
+            Some(entry) if is_worth_a_copy(&self.slot, entry, &self.engine.local) => {
+                let _ = self.engine.admit(self.slot, entry, watch);
+            }
+            Some(_) => {}
             None => self.engine.local.remove(&self.slot),
         }
         Ok(valid)
@@ -150,8 +153,9 @@ impl Visit {
 
 /// Most entries that a full near tier lacks are cold, and a copy would only evict another. A hot
 /// one shows itself by being read soon after its fill, or often enough to be lucky.
-fn is_worth_a_copy(entry: &Entry, near: &Memory) -> bool {
-    entry.elapsed(Instant::now()) < JUST_FILLED
+fn is_worth_a_copy(key: &Key, entry: &Entry, near: &Memory) -> bool {
+    near.lists(key)
+        || entry.elapsed(Instant::now()) < JUST_FILLED
         || random().is_multiple_of(ADMISSION_ODDS)
         || near.bytes() < near.capacity() / 8 * 7
 }

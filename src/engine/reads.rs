@@ -6,12 +6,13 @@
 use std::collections::HashMap;
 use std::future::poll_fn;
 use std::hash::Hash;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::task::Poll;
 
 use quick_cache::DefaultHashBuilder;
-use tokio::sync::OnceCell;
-use tokio::time::Instant;
+use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
 
 use super::remote::{Budget, Remote};
 use crate::Error;
@@ -30,7 +31,8 @@ pub(super) struct OpenBatch(Mutex<Option<Arc<Batch>>>);
 #[derive(Default)]
 struct Batch {
     wanted: Mutex<(Distinct<Key>, Distinct<Scope>)>,
-    answer: OnceCell<Result<Read, Error>>,
+    answer: OnceLock<Result<Read, Error>>,
+    answered: Notify,
 }
 
 struct Distinct<T> {
@@ -39,7 +41,7 @@ struct Distinct<T> {
 }
 
 impl Remote {
-    /// Reads records and stamps from a partition, within `budget`.
+    /// Reads records and stamps from a partition. A batch has the budget of its first read.
     pub(super) async fn read(
         self: &Arc<Self>,
         partition: usize,
@@ -48,22 +50,21 @@ impl Remote {
         scopes: &[Scope],
     ) -> Result<Read, Error> {
         let (open, started) = (&self.batches[partition], Instant::now());
-        let (batch, places) = open.join(keys, scopes);
-        // The first to get here sends it. If that one goes away, the next does.
-        let send = || {
-            Box::pin(async {
-                let_others_join().await;
-                lock(&open.0).take_if(|open| Arc::ptr_eq(open, &batch));
-                let (keys, scopes) = {
-                    let wanted = lock(&batch.wanted);
-                    (wanted.0.list.clone(), wanted.1.list.clone())
-                };
-                let left = &mut Budget(budget.0.saturating_sub(started.elapsed()));
-                self.call(partition, left, |store| store.read(&keys, &scopes)).await
-            })
-        };
-        let answer = batch.answer.get_or_init(send).await;
+        let (batch, places, is_first) = open.join(keys, scopes);
+        if is_first {
+            // In a task, since whoever has this future may drop it or leave it unpolled.
+            tokio::spawn(Arc::clone(self).send(partition, Arc::clone(&batch), *budget));
+        }
+        let answered = batch.answered.notified();
+        // The task has the store's deadline. This one is for a runtime that stops running it.
+        if batch.answer.get().is_none()
+            && timeout_at(started + 2 * self.timeout, answered).await.is_err()
+        {
+            open.close(&batch);
+        }
         budget.0 = budget.0.saturating_sub(started.elapsed());
+        let answer =
+            batch.answer.get().ok_or_else(|| Error::unavailable("a read went unanswered"))?;
         let (Read { records, stamps }, (keys, scopes)) =
             (answer.as_ref().map_err(Error::clone)?, places.split_at(keys.len()));
         Ok(Read {
@@ -71,14 +72,28 @@ impl Remote {
             stamps: scopes.iter().map(|&place| *stamps.get(place)?).collect(),
         })
     }
+
+    async fn send(self: Arc<Self>, partition: usize, batch: Arc<Batch>, mut budget: Budget) {
+        let_others_join().await;
+        self.batches[partition].close(&batch);
+        let (keys, scopes) = {
+            let (keys, scopes) = &mut *lock(&batch.wanted);
+            (std::mem::take(&mut keys.list), std::mem::take(&mut scopes.list))
+        };
+        let answer = self.call(partition, &mut budget, |store| store.read(&keys, &scopes)).await;
+        let _ = batch.answer.set(answer);
+        batch.answered.notify_waiters();
+    }
 }
 
-/// Goes to the back of the run queue. `yield_now` would also wait for the next round of I/O, which
-/// draws every connection into one batch, so that this process and the store take turns to be idle.
+/// Goes to the back of the run queue, where a new task starts anyway if there is only one thread.
+///
+/// `yield_now` would also wait for the next round of I/O. That draws every connection into one
+/// batch, so that this process and the store take turns to be idle.
 async fn let_others_join() {
-    let mut has_yielded = false;
+    let mut is_at_back = Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread;
     poll_fn(|cx| {
-        if std::mem::replace(&mut has_yielded, true) {
+        if std::mem::replace(&mut is_at_back, true) {
             return Poll::Ready(());
         }
         cx.waker().wake_by_ref();
@@ -88,9 +103,10 @@ async fn let_others_join() {
 }
 
 impl OpenBatch {
-    /// Returns the batch, and the place in it of each key and then each scope.
-    fn join(&self, keys: &[Key], scopes: &[Scope]) -> (Arc<Batch>, Vec<usize>) {
+    /// Returns the batch, the place in it of each key and then each scope, and whether it is new.
+    fn join(&self, keys: &[Key], scopes: &[Scope]) -> (Arc<Batch>, Vec<usize>, bool) {
         let mut open = lock(&self.0);
+        let is_new = open.is_none();
         let batch = Arc::clone(open.get_or_insert_default());
         let mut wanted = lock(&batch.wanted);
         let mut places = Vec::with_capacity(keys.len() + scopes.len());
@@ -100,7 +116,11 @@ impl OpenBatch {
             *open = None;
         }
         drop(wanted);
-        (batch, places)
+        (batch, places, is_new)
+    }
+
+    fn close(&self, batch: &Arc<Batch>) {
+        lock(&self.0).take_if(|open| Arc::ptr_eq(open, batch));
     }
 }
 

@@ -5,7 +5,7 @@
 //! It says nothing of whether the entry is still valid: each use asks the engine.
 
 use std::hash::BuildHasher;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,6 +14,7 @@ use quick_cache::DefaultHashBuilder;
 use tokio::time::Instant;
 
 use crate::engine::Found;
+use crate::store::memory::Memory;
 use crate::util::thread_number;
 
 /// More threads than this share their copies, and one that finds them in use does without.
@@ -27,8 +28,8 @@ const LOOK_UP_INTERVAL: Duration = Duration::from_millis(10);
 pub(crate) struct HotCopies {
     stripes: Box<[Stripe; STRIPES]>,
     hasher: DefaultHashBuilder,
-    /// The largest entry that is copied. A copy keeps its entry's bytes until it loses its slot.
-    largest: usize,
+    /// The heaviest entry that is copied. A copy keeps its entry in memory until it loses its slot.
+    heaviest: u64,
 }
 
 /// Empty until its first use.
@@ -56,26 +57,29 @@ pub(super) struct Seat<'a> {
     slots: MutexGuard<'a, Vec<Slot>>,
     key_text: &'a [u8],
     hash: u64,
-    largest: usize,
+    heaviest: u64,
 }
 
 impl HotCopies {
-    /// They keep at most an eighth of `capacity` from being freed.
+    /// The entries that they keep in memory weigh at most a quarter of `capacity`.
     pub(crate) fn new(capacity: u64) -> Self {
-        let largest = capacity / (8 * STRIPES * SLOTS) as u64;
-        let largest = usize::try_from(largest).unwrap_or(usize::MAX);
-        Self { stripes: Box::default(), hasher: DefaultHashBuilder::default(), largest }
+        let heaviest = capacity / (4 * STRIPES * SLOTS) as u64;
+        Self { stripes: Box::default(), hasher: DefaultHashBuilder::default(), heaviest }
     }
 
     #[inline]
     pub(super) fn seat<'a>(&'a self, key_text: &'a [u8]) -> Option<Seat<'a>> {
-        let largest = Some(self.largest).filter(|&largest| largest > 0)?;
+        let heaviest = Some(self.heaviest).filter(|&heaviest| heaviest > 0)?;
         // Nobody waits for this lock, so it may be held while a subscriber logs the hit.
-        let mut slots = self.stripes[thread_number() % STRIPES].0.try_lock().ok()?;
+        let mut slots = match self.stripes[thread_number() % STRIPES].0.try_lock() {
+            Ok(slots) => slots,
+            Err(TryLockError::Poisoned(slots)) => slots.into_inner(),
+            Err(TryLockError::WouldBlock) => return None,
+        };
         if slots.is_empty() {
             slots.resize_with(SLOTS, Slot::default);
         }
-        Some(Seat { slots, key_text, hash: self.hasher.hash_one(key_text), largest })
+        Some(Seat { slots, key_text, hash: self.hasher.hash_one(key_text), heaviest })
     }
 }
 
@@ -104,7 +108,7 @@ impl Seat<'_> {
                 return;
             }
         }
-        *copy = (found.entry.size <= self.largest).then(|| {
+        *copy = (Memory::weight(&found.entry) <= self.heaviest).then(|| {
             Box::new(HotCopy {
                 key_text: self.key_text.into(),
                 next_look_up,
@@ -151,9 +155,9 @@ mod tests {
     #[test]
     fn a_small_entry_is_copied_after_a_streak_and_looked_up_again_after_a_while() {
         let (copies, now) = (HotCopies::new(64 << 20), Instant::now());
-        assert_eq!(hits_to_a_copy(&copies, 10 * (8 << 10), now), None);
+        assert_eq!(hits_to_a_copy(&copies, 10 * (16 << 10), now), None);
         let copies = HotCopies::new(64 << 20);
-        assert_eq!(hits_to_a_copy(&copies, 8000, now), Some(8));
+        assert_eq!(hits_to_a_copy(&copies, 14_000, now), Some(8));
         assert!(copies.seat(b"key").unwrap().copy(now + LOOK_UP_INTERVAL).is_none());
     }
 }

@@ -36,6 +36,10 @@ impl Scope {
         Self::named("namespace", namespace)
     }
 
+    pub(crate) fn is_too_deep(namespace: &str) -> bool {
+        namespace.split(':').count() > MAX_NAMESPACE_LEVELS
+    }
+
     /// `shop` and `shop:catalog` for `shop:catalog`.
     pub(crate) fn namespace_levels(namespace: &str) -> impl Iterator<Item = Self> {
         let parents = namespace.match_indices(':').map(|(end, _)| &namespace[..end]);

@@ -214,6 +214,6 @@ async fn fall_back<T: Serialize + DeserializeOwned>(spec: &Spec, key: Key) -> Op
     if spec.stale_if_error.is_zero() {
         return None;
     }
-    let entry = spec.look_up(key).await?.entry;
+    let entry = spec.visit(key).look_up(&|_| key).await?.entry;
     (entry.elapsed(Instant::now()) < entry.lifetime.if_error).then(|| spec.read(&entry))?
 }

@@ -21,6 +21,9 @@ use self::load::Load;
 use self::spec::Spec;
 use crate::{Cache, Error};
 
+/// So that the work on the answers is a small part of the store's deadline.
+const KEYS_AT_ONCE: usize = 1024;
+
 /// One cached value, from [`Cache::value`]. Set its options, then read or write it.
 ///
 /// ```
@@ -75,21 +78,24 @@ impl Cache {
         }
     }
 
-    /// The fresh values at `keys`, in order, in one round trip for each server. The first time
-    /// that an instance reads a value with tags or a namespace, it takes a second one.
+    /// The fresh values at `keys`, in order, in one round trip for each 1,024. The first time that
+    /// an instance reads a value with tags or a namespace, it takes a second one.
     pub fn get_values<T, I>(
         &self,
         keys: I,
     ) -> impl Future<Output = Vec<Option<T>>> + Send + use<'_, T, I>
     where
-        T: Serialize + DeserializeOwned,
+        T: Serialize + DeserializeOwned + Send,
         I: IntoIterator<Item: ValueKey>,
     {
         let specs: Vec<Spec> = keys.into_iter().map(|key| self.value(key).spec).collect();
         async move {
-            // Reads that are made together travel together.
-            let found = join_all(specs.iter().map(|spec| spec.look_up(spec.key::<T>()))).await;
-            specs.iter().zip(found).map(|(spec, found)| spec.fresh_or_miss(found)).collect()
+            let mut values = Vec::with_capacity(specs.len());
+            for specs in specs.chunks(KEYS_AT_ONCE) {
+                // Reads that are made together travel together.
+                values.extend(join_all(specs.iter().map(Spec::get)).await);
+            }
+            values
         }
     }
 }
@@ -97,7 +103,7 @@ impl Cache {
 impl<M, D> CachedValue<M, D> {
     /// The value, if it is cached and fresh, with at least the tags and namespace given here.
     pub async fn get<T: Serialize + DeserializeOwned>(self) -> Option<T> {
-        self.spec.fresh_or_miss(self.spec.look_up(self.spec.key::<T>()).await)
+        self.spec.get().await
     }
 
     /// Replaces the value. Call it after the write to the database has committed. Pass

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use tracing::Span;
 
 use super::{Declare, Declared, codec};
-use crate::engine::{Coalescing, Draft, Found, Visit};
+use crate::engine::{Coalescing, Draft, Found, Tier, Visit};
 use crate::outcome::Outcome;
 use crate::store::entry::{Content, DEFAULT_MAX_BODY, Entry, Lifetime, jittered};
 use crate::store::key::{Key, KeyHasher};
@@ -85,7 +85,7 @@ impl Spec {
     }
 
     pub(super) fn add_namespace(&mut self, namespace: &str) {
-        self.has_deep_namespace |= namespace.split(':').count() > MAX_NAMESPACE_LEVELS;
+        self.has_deep_namespace |= Scope::is_too_deep(namespace);
         self.scopes.extend(Scope::namespace_levels(namespace).take(MAX_NAMESPACE_LEVELS));
         self.scopes.truncate(MAX_SCOPES + 1);
     }
@@ -94,8 +94,22 @@ impl Spec {
         self.visit_under(key, &self.scopes)
     }
 
-    pub(super) async fn look_up(&self, key: Key) -> Option<Found> {
-        self.visit(key).look_up(&|_| key).await
+    /// The value, if it is fresh.
+    pub(super) async fn get<T: Serialize + DeserializeOwned>(&self) -> Option<T> {
+        let key = self.key::<T>();
+        let mut visit = self.visit(key);
+        let is_stale = |found: &Found| !found.entry.is_fresh(Instant::now());
+        let mut found = visit.look_up(&|_| key).await;
+        if found.as_ref().is_some_and(|found| found.tier == Tier::Near && is_stale(found)) {
+            // Another instance may have refreshed it.
+            visit.skip_near_tier();
+            found = visit.look_up(&|_| key).await;
+        }
+        let hit = found.filter(|found| !is_stale(found));
+        let hit = hit.and_then(|found| Some((self.read(&found.entry)?, Outcome::hit(&found))));
+        let (value, outcome) = hit.unzip();
+        self.count(outcome.unwrap_or(Outcome::Miss(Err(Reason::NoLoader))), &self.span());
+        value
     }
 
     fn visit_under(&self, key: Key, scopes: &[Scope]) -> Visit {
@@ -145,21 +159,6 @@ impl Spec {
         let value = (!entry.is_expiring(self.refresh_ahead, now)).then(|| self.read(&entry))??;
         self.count(Outcome::Hit(tier, entry.content.cost), &self.span());
         Some(value)
-    }
-
-    pub(super) fn fresh_or_miss<T: Serialize + DeserializeOwned>(
-        &self,
-        found: Option<Found>,
-    ) -> Option<T> {
-        let fresh = found.filter(|found| found.entry.is_fresh(Instant::now()));
-        let hit = fresh.and_then(|found| {
-            Some((self.read(&found.entry)?, Outcome::Hit(found.tier, found.entry.content.cost)))
-        });
-        self.count(
-            hit.as_ref().map_or(Outcome::Miss(Err(Reason::NoLoader)), |(_, outcome)| *outcome),
-            &self.span(),
-        );
-        hit.map(|(value, _)| value)
     }
 
     pub(super) fn draft<T>(

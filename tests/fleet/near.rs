@@ -63,8 +63,10 @@ async fn a_full_tier_copies_few_cold_entries_and_any_that_stays_in_use() {
     }
     assert!(copied[..50].iter().all(|copied| *copied), "there was room");
     assert!(copied[200..].iter().filter(|copied| **copied).count() < 150, "it was full");
-    for id in 490..500 {
-        until(&app, &format!("/{id}"), NEAR).await;
+    for id in 200..210 {
+        let uri = format!("/{id}");
+        finish(start_many(&app, &uri, 200)).await;
+        assert_eq!(get(&app, &uri).await.outcome(), NEAR, "it was in demand");
     }
 }
 

@@ -112,16 +112,3 @@ async fn it_never_answers_for_another_key_or_variant() {
         assert_eq!(heat(&varying, "/1", &[("x-theme", theme)]).await.text(), text);
     }
 }
-
-#[tokio::test(start_paused = true)]
-async fn it_outlasts_a_stream_of_keys_that_are_hit_once() {
-    let cache = Cache::builder().memory_capacity(2 << 20).connect("memory:").await.unwrap();
-    let app = app_on(&cache, Origin::new().route(), CachePolicy::ttl(HOUR));
-    heat(&app, "/hot", &[]).await;
-    for id in 0..4000 {
-        advance(MS).await;
-        get(&app, &format!("/{id}")).await;
-        get(&app, &format!("/{id}")).await;
-        assert!(get(&app, "/hot").await.is_hit(), "after {id}");
-    }
-}

@@ -123,38 +123,6 @@ async fn refresh_ahead_renews_a_value_before_any_reader_misses() {
     assert_eq!((read, cache.stats().total.misses), (vec![0, 8, 16], 1));
 }
 
-#[tokio::test]
-async fn a_batch_is_one_command_to_redis_once_its_tags_are_known() {
-    let redis = Redis::start();
-    let connect = async || builder().near_capacity(0).connect(redis.url()).await.unwrap();
-    let (writer, reader) = (connect().await, connect().await);
-    for id in 0..100 {
-        writer.value(("plain", id)).set(&id).await.unwrap();
-        writer.value(("tagged", id)).tag(format!("tag:{id}")).set(&id).await.unwrap();
-    }
-    for (kind, commands) in [("plain", 1), ("tagged", 2), ("tagged", 1)] {
-        redis.run::<()>(&["CONFIG", "RESETSTAT"]);
-        assert_eq!(
-            reader.get_values((0..100).map(|id| (kind, id))).await,
-            (0..100).map(Some).collect::<Vec<_>>()
-        );
-        assert!(
-            redis
-                .run::<String>(&["INFO", "commandstats"])
-                .contains(&format!("cmdstat_mget:calls={commands},"))
-        );
-    }
-    assert_eq!(
-        reader
-            .get_values::<i32, _>((0..10_240).map(|id| ("plain", id)))
-            .await
-            .into_iter()
-            .flatten()
-            .count(),
-        100
-    );
-}
-
 #[tokio::test(start_paused = true)]
 async fn waiters_past_the_soft_timeout_do_not_linger_to_run_the_loader() {
     let (cache, origin) = (Cache::memory(), Origin::gated());

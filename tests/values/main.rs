@@ -1,6 +1,7 @@
 //! Values and warming, in what doesn't depend on the store.
 
 mod loading;
+mod reading;
 #[path = "../support/mod.rs"]
 mod support;
 mod types;

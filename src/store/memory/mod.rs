@@ -73,6 +73,11 @@ impl Memory {
         Some(item)
     }
 
+    /// Whether a key takes up room, whatever it holds.
+    pub(crate) fn lists(&self, key: &Key) -> bool {
+        self.items.contains_key(key)
+    }
+
     /// Whether [`Self::get`] would still return an entry that it once did.
     pub(crate) fn still_has(entry: &Entry, now: Instant) -> bool {
         !entry.delisted.load(Ordering::SeqCst) && Self::is_valid(entry, now)
@@ -95,7 +100,7 @@ impl Memory {
         let stamps = self.stamps.confirm(watch, &entry.scopes).ok_or(Reason::Invalidated)?;
         entry.local_stamps.get_or_init(|| stamps.into());
         let item = Listing(Item::Entry(Arc::clone(entry)), Delist(Some(Arc::clone(entry))));
-        if Scale.weight(&key, &item) > self.items.shard_capacity() / 10 * 9 {
+        if Self::weight(entry) > self.items.shard_capacity() / 10 * 9 {
             self.items.remove(&key);
             return Err(Reason::TooLarge);
         }
@@ -122,6 +127,14 @@ impl Memory {
 
     pub(crate) fn invalidate(&self, scopes: &[Scope]) {
         self.stamps.invalidate(scopes);
+    }
+
+    /// The bytes that an entry is charged.
+    pub(crate) fn weight(entry: &Entry) -> u64 {
+        // With the copy that hits use, which has up to three more.
+        let headers = &entry.content.headers;
+        let headers = (headers.capacity() + headers.len() + 3) * HEADER_OVERHEAD;
+        (entry.size + headers + entry.scopes.len() * STAMP_OVERHEAD + ITEM_OVERHEAD) as u64
     }
 
     pub(crate) fn capacity(&self) -> u64 {
@@ -152,15 +165,12 @@ struct Scale;
 
 impl Weighter<Key, Listing> for Scale {
     fn weight(&self, _: &Key, Listing(item, _): &Listing) -> u64 {
-        let bytes = match item {
-            Item::Directory(vary) => vary.iter().map(|name| name.len() + HEADER_OVERHEAD).sum(),
-            Item::Entry(entry) => {
-                // With the copy that hits use, which has up to three more.
-                let headers = &entry.content.headers;
-                let headers = (headers.capacity() + headers.len() + 3) * HEADER_OVERHEAD;
-                entry.size + headers + entry.scopes.len() * STAMP_OVERHEAD
+        match item {
+            Item::Entry(entry) => Memory::weight(entry),
+            Item::Directory(vary) => {
+                let names: usize = vary.iter().map(|name| name.len() + HEADER_OVERHEAD).sum();
+                (names + ITEM_OVERHEAD) as u64
             }
-        };
-        (bytes + ITEM_OVERHEAD) as u64
+        }
     }
 }

@@ -40,7 +40,7 @@ pub enum Contender {
     TowerHttpCacheRedis,
     HitboxMoka,
     HitboxRedis,
-    HandWritten,
+    GetAndSetex,
 }
 
 /// A handler that returns static bytes, and counts its calls to show that a cache really hits.
@@ -92,7 +92,7 @@ impl Contender {
             Self::TowerHttpCacheRedis => "tower-http-cache, Redis",
             Self::HitboxMoka => "hitbox, moka",
             Self::HitboxRedis => "hitbox, Redis",
-            Self::HandWritten => "hand-written, Redis",
+            Self::GetAndSetex => "GET and SETEX, Redis",
         }
     }
 
@@ -151,10 +151,10 @@ impl Contender {
                     .connection(hitbox_redis::ConnectionMode::single(url));
                 routed(hitbox(backend.build().expect("hitbox connects"), handler))
             }
-            Self::HandWritten => routed(
+            Self::GetAndSetex => routed(
                 handler
                     .route()
-                    .route_layer(from_fn_with_state(connection(&url).await, hand_written)),
+                    .route_layer(from_fn_with_state(connection(&url).await, get_and_setex)),
             ),
         };
         // This builds the layers once, as `axum::serve` does, and not for each request.
@@ -199,7 +199,7 @@ pub async fn connection(url: &str) -> ConnectionManager {
 }
 
 /// GET, and on a miss SETEX: the body alone, under the URI.
-pub async fn hand_written(
+pub async fn get_and_setex(
     State(mut redis): State<ConnectionManager>,
     request: Request,
     next: Next,

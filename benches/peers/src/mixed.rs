@@ -12,7 +12,7 @@ use http::{Method, Uri};
 use redis::AsyncCommands;
 use tower_output_cache::{Cache, CacheLayer, CachePolicy, Invalidates};
 
-use crate::contenders::{TTL, connection, hand_written, item, request_each, send};
+use crate::contenders::{TTL, connection, get_and_setex, item, request_each, send};
 use crate::redis_server::Redis;
 use crate::table::{Series, heading, interleave};
 
@@ -65,7 +65,7 @@ impl Shop {
             }
             let connection = connection(&redis.url).await;
             let read =
-                read.clone().route_layer(from_fn_with_state(connection.clone(), hand_written));
+                read.clone().route_layer(from_fn_with_state(connection.clone(), get_and_setex));
             let write = put(async move |Path(id), uri: Uri| {
                 let version = write(id);
                 connection.clone().del::<_, ()>(uri.to_string()).await.expect("DEL works");
@@ -132,7 +132,7 @@ pub fn run() {
         "Clients",
         "",
         "Requests a second",
-        "÷ hand-written",
+        "÷ GET and SETEX",
         "Redis commands a request",
         "p99, µs",
         "Stale reads",
@@ -160,7 +160,7 @@ fn compare(runtime: &tokio::runtime::Runtime, shops: &[Shop; 2], zipf: &Arc<[f64
         requests as f64 / ROUND.as_secs_f64()
     });
 
-    for (index, name) in ["this crate", "hand-written"].into_iter().enumerate() {
+    for (index, name) in ["this crate", "GET and SETEX"].into_iter().enumerate() {
         let (rate, ratio, commands) =
             (rates[index].summary(), rates[index].ratio_to(&rates[1]), commands[index].median());
         println!(

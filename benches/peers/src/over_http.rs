@@ -90,7 +90,7 @@ pub fn hot_key() {
         AxumResponseCache,
         TowerHttpCacheMemory,
         HitboxMoka,
-        HandWritten,
+        GetAndSetex,
         TowerHttpCacheRedis,
         HitboxRedis,
     ];
@@ -124,7 +124,7 @@ pub fn hot_key() {
 
 pub fn many_keys() {
     use Contender::*;
-    let contenders = [NearOff, NearOffTagsAndVary, TowerHttpCacheRedis, HitboxRedis, HandWritten];
+    let contenders = [NearOff, NearOffTagsAndVary, TowerHttpCacheRedis, HitboxRedis, GetAndSetex];
     let (rates, commands) = compare(&contenders, 1024, KEYS);
     let columns =
         ["", "Requests a second", "÷ tower-http-cache", "÷ hitbox", "Redis commands a request"];

@@ -33,8 +33,8 @@ use crate::{CacheBuilder, Error, Stats};
 /// committed. Its cost doesn't depend on how many entries it covers.
 ///
 /// If the store fails, it returns `Err`, but still takes effect on this instance at once, and is
-/// sent to the store again before this instance reads from it. It runs to its end even if its
-/// future is dropped.
+/// sent to the store again before this instance reads from it. Once polled, it runs to its end
+/// even if its future is dropped.
 #[derive(Clone)]
 pub struct Cache(Arc<Shared>);
 

@@ -54,7 +54,8 @@ mod builder;
 mod cache;
 mod engine;
 mod error;
-#[cfg(any(test, fuzzing))]
+// cargo-fuzz sets `fuzzing` for an app's dependencies too.
+#[cfg(any(test, all(fuzzing, feature = "full")))]
 #[doc(hidden)]
 pub mod fuzz;
 mod http;

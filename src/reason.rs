@@ -3,7 +3,7 @@
 use std::fmt;
 
 macro_rules! reasons {
-    ($(#[doc = $doc:literal] $variant:ident = $name:literal,)+) => {
+    ($(#[doc = $doc:literal] $([$hidden:ident])? $variant:ident = $name:literal,)+) => {
         /// Why a request bypassed the cache, or why its response was not stored.
         ///
         /// The same words appear as `detail` in `Cache-Status`, in logs and in
@@ -11,7 +11,7 @@ macro_rules! reasons {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
         #[non_exhaustive]
         pub enum Reason {
-            $(#[doc = $doc] $variant,)+
+            $(#[doc = $doc] $(#[doc($hidden)])? $variant,)+
         }
 
         impl Reason {
@@ -97,8 +97,8 @@ reasons! {
     Encoding = "encoding",
     /// A value was read with `get`, which has nothing to fill it with.
     NoLoader = "no-loader",
-    /// A policy further in decides for this route.
-    InnerPolicy = "inner-policy",
+    /// A policy further in decides for this route. It is never reported.
+    [hidden] InnerPolicy = "inner-policy",
 }
 
 impl fmt::Display for Reason {

@@ -20,6 +20,9 @@ async fn a_bad_url_names_its_cause_and_hides_the_password() {
         ("localhost:6379", "must start with a scheme"),
         ("hunter2:x@localhost", "must start with a scheme"),
         ("redis:hunter2@localhost", "needs `//`"),
+        ("redis://localhost;password=hunter2", "a host has `=`"),
+        ("redis+cluster://127.0.0.1:1,password=hunter2", "a host has `=`"),
+        ("redis+unix:///nowhere&pass=hunter2", "options follow"),
         ("memcached:/localhost", "needs `//`"),
         ("redis://127.0.0.1:1?hunter2=a", "unknown option"),
         ("redis://127.0.0.1:1?protocol=resp3&sentinel_password=hunter2", "unknown option"),
@@ -75,16 +78,8 @@ async fn the_password_database_and_prefix_are_used_and_every_key_expires() {
         assert!(error.kind() == kind && !format!("{error:?}").contains("hunter2"), "{error:?}");
     }
     let url = format!("redis://:p%40ss%2Fw@{address}");
-    for (url, fix) in [
-        (format!("{url}/99"), "database"),
-        (url.replace("redis:", "redis+cluster:"), "use `redis://`"),
-    ] {
-        let error = builder().connect(url).await.unwrap_err();
-        assert!(
-            error.kind() == ErrorKind::InvalidInput && error.to_string().contains(fix),
-            "{error}"
-        );
-    }
+    let error = builder().connect(format!("{url}/99")).await.unwrap_err();
+    assert!(error.kind() == ErrorKind::InvalidInput && error.to_string().contains("database"));
 
     let cache = builder().prefix("my {shop}").connect(format!(" {url}/3\n")).await.unwrap();
     get(&tagged(&cache, &Origin::new()), "/1").await;

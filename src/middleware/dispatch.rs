@@ -18,6 +18,9 @@ use crate::store::key::KeyHasher;
 use crate::store::scope::Scope;
 use crate::{Cache, Reason};
 
+const UNKNOWN_AXUM: &str =
+    "in an axum router it needs axum 0.8, and the `axum` feature of tower-output-cache";
+
 pub(super) fn dispatch<S, B, R>(
     inner: &mut S,
     rules: &Arc<Rules>,
@@ -38,6 +41,10 @@ where
         rules.complain(route, NO_CACHE_LAYER);
         return bypass(inner, rules, depth, parts, body, Reason::NoCacheLayer);
     };
+    if router::is_unknown_axum::<S, B>() {
+        let reason = rules.complain(route, UNKNOWN_AXUM);
+        return bypass(inner, rules, depth, parts, body, reason);
+    }
     let is_post = parts.method == Method::POST;
     if rules.learned.has_inner_policies()
         && rules.reads(&parts.method)

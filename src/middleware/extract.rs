@@ -12,7 +12,7 @@ use crate::{Cache, CacheTags, CacheTtl, Error, ErrorKind, NoStore};
 
 /// The rejection of the [`Cache`] extractor where no [`CacheLayer`](crate::CacheLayer) is above
 /// the handler: a 500 that names the fix.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct MissingCacheLayer;
 

@@ -1,6 +1,6 @@
 //! What axum's router knows about a request. Without axum there are no routes or parameters.
 
-use std::any::TypeId;
+use std::any::{TypeId, type_name};
 
 use http::Uri;
 use http::request::Parts;
@@ -75,4 +75,15 @@ pub(super) fn is_always_ready<S: 'static>() -> bool {
         TypeId::of::<axum::routing::Route>(),
     ];
     routes.contains(&TypeId::of::<S>())
+}
+
+/// Whether this is a route or a body of an axum that this build can't ask for the full path. A
+/// nested router's requests would then share keys.
+#[inline]
+pub(super) fn is_unknown_axum<S: 'static, B: 'static>() -> bool {
+    #[cfg(feature = "axum")]
+    if is_always_ready::<S>() || TypeId::of::<B>() == TypeId::of::<axum::body::Body>() {
+        return false;
+    }
+    type_name::<B>() == "axum_core::body::Body" || type_name::<S>() == "axum::routing::route::Route"
 }

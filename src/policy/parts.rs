@@ -18,7 +18,8 @@ use std::time::Duration;
 /// # }
 /// ```
 ///
-/// They are plain text, not templates. Several `CacheTags` in one tuple add up.
+/// They are plain text, not templates. Several `CacheTags` in one tuple add up, and a layer
+/// can [`extend`](Extend::extend) those in a response's extensions.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[must_use]
 pub struct CacheTags(pub(crate) Vec<String>);
@@ -27,6 +28,12 @@ impl CacheTags {
     /// Tags from any strings.
     pub fn new(tags: impl IntoIterator<Item: AsRef<str>>) -> Self {
         Self(tags.into_iter().map(|tag| tag.as_ref().to_owned()).collect())
+    }
+}
+
+impl<T: AsRef<str>> Extend<T> for CacheTags {
+    fn extend<I: IntoIterator<Item = T>>(&mut self, tags: I) {
+        self.0.append(&mut Self::new(tags).0);
     }
 }
 

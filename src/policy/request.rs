@@ -12,7 +12,7 @@ use crate::Reason;
 use crate::http::directives::Directives;
 use crate::http::{cookie, fields};
 use crate::store::key::{Key, KeyHasher};
-use crate::store::scope::{MAX_NAMESPACE_LEVELS, MAX_SCOPES, Scope};
+use crate::store::scope::{MAX_SCOPES, Scope};
 
 pub(crate) const KEY_KIND: &str = "http";
 
@@ -200,7 +200,7 @@ impl Rules {
         scopes.extend([Scope::ALL, Scope::path(path)]);
         for namespace in &self.namespaces {
             let namespace = expand(namespace)?;
-            if namespace.split(':').count() > MAX_NAMESPACE_LEVELS {
+            if Scope::is_too_deep(&namespace) {
                 return Err(Reason::TooManyTags);
             }
             scopes.extend(Scope::namespace_levels(&namespace));

@@ -13,7 +13,7 @@ pub(crate) use self::routes::RouteId;
 use crate::Reason;
 
 /// What this instance's cache has done since it was made, from [`Cache::stats`](crate::Cache::stats).
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Stats {
     /// The requests of all routes.
@@ -40,7 +40,7 @@ pub struct Stats {
 
 /// Requests by outcome. Each counts under one of `hits`, `stale`, `coalesced`, `misses` and
 /// `bypasses`.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Requests {
     /// Answered from a fresh entry.
@@ -64,7 +64,7 @@ pub struct Requests {
 }
 
 /// The durations of calls.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Latency {
     /// How many there were.

@@ -48,6 +48,7 @@ pub(crate) fn encode_entry(
     put_number(&mut head, scopes.len() as u64);
     scopes.iter().for_each(|scope| head.put_u64(scope.0));
     put_text(&mut head, &content.labels.0);
+    put_text(&mut head, b"");
     put_number(&mut head, if content.made_etag { MADE_ETAG } else { 0 });
     put_number(&mut head, content.status.as_u16().into());
     put_number(&mut head, content.headers.len() as u64);
@@ -137,6 +138,7 @@ fn read_entry(
     let scopes = scopes.iter().map(|scope| Scope(u64::from_be_bytes(*scope)));
     let scopes = [Scope::ALL].into_iter().chain(scopes).collect();
     let labels = Labels(source.slice_ref(text(input)?));
+    let _for_later_releases = text(input)?;
     let flags = number(input).filter(|flags| flags & !MADE_ETAG == 0)?;
     let status = StatusCode::from_u16(number(input)?.try_into().ok()?).ok()?;
     let lines = count(input, MAX_HEADERS)?;

@@ -40,7 +40,7 @@ macro_rules! cases {
 }
 use cases;
 
-/// Runs every case, one after another.
+/// Runs every case, one after another. Any release may add cases.
 ///
 /// For each case, `connect` gets a builder with a new prefix and a generous timeout, and returns
 /// two instances of the cache that share the store.

@@ -24,17 +24,24 @@ impl Declared {
 }
 
 /// A closure given to [`CachedValue::declare`](crate::CachedValue::declare), or `()` for none.
-pub trait Declare<T> {
-    /// Declares what it knows of `value`.
-    fn declare(&self, value: &T, declared: &mut Declared);
-}
+pub trait Declare<T>: sealed::Declares<T> {}
 
-impl<T> Declare<T> for () {
-    fn declare(&self, _: &T, _: &mut Declared) {}
-}
+impl<T, D: sealed::Declares<T>> Declare<T> for D {}
 
-impl<T, F: Fn(&T, &mut Declared)> Declare<T> for F {
-    fn declare(&self, value: &T, declared: &mut Declared) {
-        self(value, declared);
+mod sealed {
+    use super::Declared;
+
+    pub trait Declares<T> {
+        fn declare(&self, value: &T, declared: &mut Declared);
+    }
+
+    impl<T> Declares<T> for () {
+        fn declare(&self, _: &T, _: &mut Declared) {}
+    }
+
+    impl<T, F: Fn(&T, &mut Declared)> Declares<T> for F {
+        fn declare(&self, value: &T, declared: &mut Declared) {
+            self(value, declared);
+        }
     }
 }

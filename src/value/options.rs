@@ -10,7 +10,8 @@ use crate::store::entry::MAX_TTL;
 
 /// # Options
 ///
-/// They mean what those of [`CachePolicy`](crate::CachePolicy) do.
+/// They mean what those of [`CachePolicy`](crate::CachePolicy) do, but a value has no way to be
+/// misconfigured: a number out of range is held to its range.
 impl<M, D> CachedValue<M, D> {
     /// How long the value is fresh: five minutes by default, up to a year.
     pub fn ttl(self, ttl: Duration) -> Self {

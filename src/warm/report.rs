@@ -9,7 +9,7 @@ use crate::outcome::{Outcome, Staleness, Storing};
 
 /// One round of a [`Warmer`](crate::Warmer). It displays as a summary, with a line for each
 /// request that is not now cached.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct WarmReport {
     /// Each request, in the order given.
@@ -17,7 +17,7 @@ pub struct WarmReport {
 }
 
 /// What became of one request.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Warmed {
     /// Its URL.

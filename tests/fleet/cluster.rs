@@ -51,7 +51,7 @@ async fn the_behaviour_suite_as_the_documented_user() {
 async fn a_url_of_the_wrong_topology_is_an_error_at_connect() {
     let node = Redis::start();
     let error = builder().connect(node.url().replace("redis", "redis+cluster")).await.unwrap_err();
-    assert!(error.to_string().contains("cluster support disabled"), "{error}");
+    assert!(error.to_string().contains("use `redis://`"), "{error}");
 
     let cluster = Cluster::start(1);
     let error = builder().connect(cluster.nodes[0].url()).await.unwrap_err();

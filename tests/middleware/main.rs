@@ -10,4 +10,5 @@ mod safety;
 #[path = "../support/mod.rs"]
 mod support;
 mod time;
+mod traits;
 mod writes;

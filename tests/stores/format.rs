@@ -137,12 +137,13 @@ async fn an_invalidation_in_redis_is_one_that_version_1_sees_and_waits_for_its_n
     let cache = builder().connect(redis.url()).await.unwrap();
     load(&redis);
     let epoch: String = redis.run(&["HGET", "toc:head", "epoch"]);
+    // With a word that a later release might add.
     let member = |applied| {
         redis.run::<()>(&[
             "HSET",
             "toc:head",
             "m:1000000000000001",
-            &format!("60000 {epoch} {applied} 1 1000000000000002"),
+            &format!("60000 {epoch} {applied} 1 1000000000000002 more"),
         ])
     };
     member(0);
@@ -183,6 +184,24 @@ async fn an_invalidation_by_version_1_reaches_the_near_tier_and_is_acknowledged(
     })
     .await;
     assert_eq!(get_with(&app, PAGE, &[HOST]).await.text(), "v1");
+}
+
+#[tokio::test]
+async fn a_log_record_of_a_later_kind_may_cover_anything() {
+    for (fields, outcome) in [
+        (["s", DECLARED, "later", "1"], "fwd=miss; stored"),
+        (["later", DECLARED, "s", DECLARED], "fwd=miss; detail=invalidated"),
+    ] {
+        let (redis, origin) = (Redis::start(), Origin::gated());
+        let cache = builder().near_capacity(0).connect(redis.url()).await.unwrap();
+        let route = origin.respond(|call| (CacheTags::new(["other"]), call.text));
+        let filling = start(&app_on(&cache, route, CachePolicy::ttl(HOUR)), "/1", &[]);
+        origin.called(1).await;
+        redis.run::<()>(&[&["XADD", "toc:log", "1-0"], &fields[..]].concat());
+        redis.run::<()>(&["HSET", "toc:head", "sequence", "1"]);
+        origin.open();
+        assert_eq!(filling.await.unwrap().outcome(), outcome);
+    }
 }
 
 #[tokio::test]

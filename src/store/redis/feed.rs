@@ -104,8 +104,11 @@ fn parse_records(answer: &Value, sequence: u64) -> Vec<Vec<Scope>> {
     };
     let parse = |(record, sequence): (&Value, u64)| {
         let [Value::BulkString(id), fields] = record.as_sequence()? else { return None };
-        let [_, Value::BulkString(scopes)] = fields.as_sequence()? else { return None };
-        (parse_number(id.strip_suffix(b"-0")?)? == sequence).then(|| Scope::parse_all(scopes))?
+        let [Value::BulkString(name), Value::BulkString(scopes), ..] = fields.as_sequence()? else {
+            return None;
+        };
+        let is_next = name == b"s" && parse_number(id.strip_suffix(b"-0")?)? == sequence;
+        is_next.then(|| Scope::parse_all(scopes))?
     };
     let records = records.and_then(Value::as_sequence).unwrap_or(&[]);
     records.iter().zip(sequence.saturating_add(1)..u64::MAX).map_while(parse).collect()
@@ -121,13 +124,14 @@ pub(super) fn parse_roster(head: &Head) -> Result<Roster, Error> {
 }
 
 /// A member is its lease, the epoch and sequence that it has applied, its term and its beat.
+/// A later release may add words.
 fn parse_member(id: &[u8], value: &[u8]) -> Option<Member> {
     let mut words = value.split(|&byte| byte == b' ');
     Some(Member {
         id: Token::parse(id)?,
         lease: Duration::from_millis(parse_number(words.next()?)?).min(MAX_LEASE),
         applied: parse_position(words.next(), words.next())?,
-        beat: Token::parse(words.next_back()?)?,
+        beat: Token::parse(words.nth(1)?)?,
     })
 }
 

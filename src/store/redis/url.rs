@@ -19,6 +19,9 @@ impl RedisServers {
             )));
         }
         if topology == "unix" {
+            if rest.split('?').next().is_some_and(|path| path.contains('=')) {
+                return Err(bad("the socket's path has `=` in it; options follow a `?`"));
+            }
             check_options(rest, &["db", "user", "pass", "protocol"])?;
             return client(&format!("redis+unix://{rest}")).map(Self::from);
         }
@@ -59,6 +62,12 @@ impl<'a> Url<'a> {
         let hosts: Vec<&str> = hosts.split(',').map(str::trim).collect();
         if hosts.iter().any(|host| host.is_empty() || host.starts_with(':')) {
             return Err(bad("a host is missing"));
+        }
+        // A host is named in logs, and this may be a password.
+        if hosts.iter().any(|host| host.contains(['=', '&', ';'])) {
+            return Err(bad(
+                "a host has `=`, `&` or `;` in it; write `redis://:password@host:port`",
+            ));
         }
         if hosts.len() > MAX_HOSTS {
             return Err(bad(&format!("it names more than {MAX_HOSTS} hosts")));

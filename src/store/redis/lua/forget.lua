@@ -5,7 +5,7 @@
 for i = 1, #ARGV, 2 do
   local field = 'm:' .. ARGV[i]
   local member = redis.call('HMGET', KEYS[1], field)[1]
-  if member and member:sub(-16) == ARGV[i + 1] then
+  if member and member:match('^%d+ %d+ %d+ %d+ (%d+)') == ARGV[i + 1] then
     redis.call('HDEL', KEYS[1], field)
   end
 end

@@ -48,7 +48,7 @@ local function position()
 end
 
 -- The scopes of the records after `from` up to `to`, 16 hex digits each, as one string.
--- Nothing if a record is missing or there are more than `limit` scopes.
+-- Nothing if a record is missing or of an unknown kind, or there are more than `limit` scopes.
 local function logged(from, to, limit)
   if to < from or to - from > limit then
     return nil
@@ -61,6 +61,9 @@ local function logged(from, to, limit)
       return nil
     end
     for _, record in ipairs(page) do
+      if record[2][1] ~= 's' then
+        return nil
+      end
       records[#records + 1] = record[2][2]
       scopes = scopes + #record[2][2] / 16
     end

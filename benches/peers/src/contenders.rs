@@ -33,6 +33,7 @@ pub enum Contender {
     NoPolicy,
     Memory,
     Redis,
+    NearOffNoTag,
     NearOff,
     NearOffTagsAndVary,
     AxumResponseCache,
@@ -85,8 +86,9 @@ impl Contender {
             Self::NoPolicy => "this crate, no policy on the route",
             Self::Memory => "this crate, memory",
             Self::Redis => "this crate, Redis",
-            Self::NearOff => "this crate, Redis, near tier off",
-            Self::NearOffTagsAndVary => "the same, with handler tags and Vary",
+            Self::NearOffNoTag => "this crate, with no tag, as the peers",
+            Self::NearOff => "this crate, with a tag",
+            Self::NearOffTagsAndVary => "this crate, with handler tags and Vary too",
             Self::AxumResponseCache => "axum-response-cache",
             Self::TowerHttpCacheMemory => "tower-http-cache, memory",
             Self::TowerHttpCacheRedis => "tower-http-cache, Redis",
@@ -110,15 +112,16 @@ impl Contender {
                 .connect(url)
                 .await
                 .expect("the cache connects");
-            routed(route.route_layer(CachePolicy::ttl(TTL).tag("item:{id}")))
-                .layer(CacheLayer::new(cache))
+            let policy = CachePolicy::ttl(TTL);
+            let policy = if self == Self::NearOffNoTag { policy } else { policy.tag("item:{id}") };
+            routed(route.route_layer(policy)).layer(CacheLayer::new(cache))
         };
         let app = match self {
             Self::Bare => routed(handler.route()),
             Self::NoPolicy => routed(handler.route()).layer(CacheLayer::new(Cache::memory())),
             Self::Memory => ours(handler.route(), "memory:", 0).await,
             Self::Redis => ours(handler.route(), &url, 64 << 20).await,
-            Self::NearOff => ours(handler.route(), &url, 0).await,
+            Self::NearOffNoTag | Self::NearOff => ours(handler.route(), &url, 0).await,
             Self::NearOffTagsAndVary => {
                 let route = get(async move || {
                     (

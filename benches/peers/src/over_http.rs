@@ -124,13 +124,14 @@ pub fn hot_key() {
 
 pub fn many_keys() {
     use Contender::*;
-    let contenders = [NearOff, NearOffTagsAndVary, TowerHttpCacheRedis, HitboxRedis, GetAndSetex];
+    let contenders =
+        [NearOffNoTag, NearOff, NearOffTagsAndVary, TowerHttpCacheRedis, HitboxRedis, GetAndSetex];
     let (rates, commands) = compare(&contenders, 1024, KEYS);
     let columns =
         ["", "Requests a second", "÷ tower-http-cache", "÷ hitbox", "Redis commands a request"];
     heading("10,000 keys of 1 KiB over HTTP, each hit from Redis", &columns);
     for ((contender, own), commands) in contenders.iter().zip(&rates).zip(&commands) {
-        let [first, second] = [2, 3].map(|peer| own.ratio_to(&rates[peer]));
+        let [first, second] = [3, 4].map(|peer| own.ratio_to(&rates[peer]));
         println!(
             "| {} | {} | {first:.2} | {second:.2} | {:.2} |",
             contender.name(),

@@ -76,14 +76,16 @@ async fn a_batch_on_a_runtime_that_has_stopped_costs_one_miss() {
 async fn a_loader_may_read_the_cache_as_its_soft_timeout_passes() {
     let redis = Redis::start();
     let cache = without_near_tier(&redis).await;
-    let value = || cache.value("key").stale_if_error(HOUR).soft_timeout(Duration::ZERO);
+    let value = || cache.value("key").stale_if_error(HOUR).soft_timeout(Duration::from_millis(200));
     value().ttl(Duration::from_millis(1)).set(&1).await.unwrap();
     sleep(Duration::from_millis(5)).await;
     let inner = cache.clone();
     let read = value().get_or_insert_with(async move || -> i32 {
-        loop {
-            inner.value("other").get::<i32>().await;
-        }
+        // A busy thread: the read starts in the poll that finds the deadline passed.
+        std::thread::sleep(Duration::from_millis(210));
+        tokio::task::yield_now().await;
+        inner.value("other").get::<i32>().await;
+        std::future::pending().await
     });
     assert_eq!(timeout(PATIENCE, read).await, Ok(1));
 }

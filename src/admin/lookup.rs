@@ -127,7 +127,7 @@ fn describe(entry: &Entry, answer: &mut Value) {
     answer["cached"] = json!(true);
     answer["fresh"] = json!(entry.is_fresh(now));
     answer["status"] = json!(content.status.as_u16());
-    answer["age_seconds"] = json!(seconds(entry.lifetime.initial_age + entry.elapsed(now)));
+    answer["age_seconds"] = json!(seconds(entry.age(now)));
     answer["ttl_seconds"] = json!(seconds(entry.lifetime.fresh.saturating_sub(entry.elapsed(now))));
     answer["size_bytes"] = json!(content.body.len());
     answer["tags"] = content.labels.iter().collect();

@@ -124,11 +124,11 @@ impl Engine {
         (slot, sliding::use_local(&entry, tier, now).then_some(Found { entry, tier }))
     }
 
-    /// Whether a look-up in this process would find the same entry again.
+    /// Whether a look-up in this process would find the same fresh entry again.
     #[inline]
     pub(crate) fn still_finds(&self, Found { entry, tier }: &Found, now: Instant) -> bool {
         self.local_tier(now).is_some()
-            && Memory::still_has(entry, now)
+            && Memory::still_has(entry)
             && sliding::use_local(entry, *tier, now)
     }
 

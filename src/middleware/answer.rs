@@ -22,17 +22,18 @@ pub(super) fn from_entry<R>(
     now: Instant,
 ) -> Response<CacheBody<R>> {
     // One that was read for this request alone needs no copy.
-    let headers = match Arc::get_mut(&mut entry) {
+    let mut headers = match Arc::get_mut(&mut entry) {
         Some(entry) => std::mem::take(&mut entry.content.headers),
         None => entry.content.headers.clone(),
     };
+    set_age(&mut headers, &entry, now);
     let request = request::notable(request, &[]);
     from_parts(&entry, headers, entry.content.body.clone(), method, request, now)
         .map(CacheBody::whole)
 }
 
-/// [`from_entry`] with the caller's copies of its headers and body. `request` is `None` if it has
-/// no condition and no range.
+/// [`from_entry`] with the caller's copies of its body and its headers, `Age` included.
+/// `request` is `None` if it has no condition and no range.
 #[inline]
 pub(super) fn from_parts(
     entry: &Entry,
@@ -44,17 +45,19 @@ pub(super) fn from_parts(
 ) -> Response<Bytes> {
     let mut response = Response::new(body);
     (*response.status_mut(), *response.headers_mut()) = (entry.content.status, headers);
-    let elapsed = entry.elapsed(now);
-    let age = age_value(entry.lifetime.initial_age + elapsed);
-    match response.headers_mut().get_mut(AGE) {
-        Some(value) => *value = age,
-        None => fields::set(response.headers_mut(), AGE, age),
-    }
     if request.is_none() && method == Method::GET {
         return response;
     }
     let (head, body) = response.into_parts();
-    from_whole(head, body, method, request.unwrap_or(&HeaderMap::new()), Some(elapsed))
+    from_whole(head, body, method, request.unwrap_or(&HeaderMap::new()), Some(entry.elapsed(now)))
+}
+
+pub(super) fn set_age(headers: &mut HeaderMap, entry: &Entry, now: Instant) {
+    let age = age_value(entry.age(now));
+    match headers.get_mut(AGE) {
+        Some(value) => *value = age,
+        None => fields::set(headers, AGE, age),
+    }
 }
 
 /// `stored_for` is the time since it was stored, if it comes from an entry.

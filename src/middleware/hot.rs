@@ -9,11 +9,13 @@ use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::header::AGE;
 use http::{HeaderMap, HeaderValue};
 use quick_cache::DefaultHashBuilder;
 use tokio::time::Instant;
 
 use crate::engine::Found;
+use crate::store::entry::Entry;
 use crate::store::memory::Memory;
 use crate::util::thread_number;
 
@@ -46,6 +48,7 @@ struct Slot {
 
 pub(super) struct HotCopy {
     key_text: Box<[u8]>,
+    /// Until then the entry is fresh, and its `Age` is the one in `headers`.
     next_look_up: Instant,
     pub(super) found: Found,
     pub(super) headers: HeaderMap,
@@ -95,10 +98,10 @@ impl Seat<'_> {
     /// Notes a hit that looked its entry up, and was answered with `headers`.
     pub(super) fn note(mut self, found: &Found, headers: &HeaderMap, now: Instant) {
         let Slot { copy, challenger } = &mut self.slots[self.hash as usize % SLOTS];
-        let next_look_up = now + LOOK_UP_INTERVAL;
         if let Some(copy) = copy.as_mut().filter(|copy| *copy.key_text == *self.key_text) {
             if Arc::ptr_eq(&copy.found.entry, &found.entry) {
-                copy.next_look_up = next_look_up;
+                copy.next_look_up = next_look_up(&found.entry, now);
+                copy.headers.extend(headers.get(AGE).map(|age| (Some(AGE), age.clone())));
                 return;
             }
         } else {
@@ -111,13 +114,19 @@ impl Seat<'_> {
         *copy = (Memory::weight(&found.entry) <= self.heaviest).then(|| {
             Box::new(HotCopy {
                 key_text: self.key_text.into(),
-                next_look_up,
+                next_look_up: next_look_up(&found.entry, now),
                 found: found.clone(),
                 headers: with_own_counts(headers),
                 body: Bytes::from_owner(found.entry.content.body.clone()),
             })
         });
     }
+}
+
+fn next_look_up(entry: &Entry, now: Instant) -> Instant {
+    let fresh_for = entry.lifetime.fresh.saturating_sub(entry.elapsed(now));
+    let into_second = Duration::from_nanos(entry.age(now).subsec_nanos().into());
+    now + LOOK_UP_INTERVAL.min(fresh_for).min(Duration::from_secs(1) - into_second)
 }
 
 /// A clone whose values have reference counts of their own.
@@ -143,8 +152,9 @@ mod tests {
     /// How many hits it takes until there is a copy, of at most 100.
     fn hits_to_a_copy(copies: &HotCopies, size: usize, now: Instant) -> Option<usize> {
         let content = Content { body: vec![0; size].into(), ..Content::default() };
+        let lifetime = Lifetime { fresh: Duration::from_secs(60), ..Lifetime::default() };
         let key = KeyHasher::new("").finish();
-        let (_, entry) = encode_entry(&key, &content, &Lifetime::default(), &[Scope::ALL])?;
+        let (_, entry) = encode_entry(&key, &content, &lifetime, &[Scope::ALL])?;
         let found = Found { entry, tier: Tier::Memory };
         (1..=100).find(|_| {
             copies.seat(b"key").unwrap().note(&found, &HeaderMap::new(), now);

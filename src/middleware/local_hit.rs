@@ -26,31 +26,33 @@ pub(super) fn answer(
 ) -> Result<Response<Bytes>, Key> {
     let (engine, now) = (cache.engine(), Instant::now());
     let is_fresh = |found: &Found| rules.reuse(&found.entry, &request.headers, now) == Reuse::Fresh;
-    let respond = |found: &Found, headers: &HeaderMap, body: &Bytes| {
+    let respond = |found: &Found, headers: HeaderMap, body: &Bytes| {
         let route = engine.counters.route(route);
         engine.counters.request(route, Outcome::hit(found), &engine.counters.span(route));
-        let (headers, body) = (headers.clone(), body.clone());
-        answer::from_parts(&found.entry, headers, body, &request.method, notable, now)
+        answer::from_parts(&found.entry, headers, body.clone(), &request.method, notable, now)
     };
 
     // The text of a per-user key may be a credential, which is not kept.
     let text = key.text().filter(|_| !rules.is_per_user());
     let mut seat = text.and_then(|text| cache.hot_copies().seat(text));
+    // A copy is fresh while it lasts, but this request or this route may ask for more.
+    let is_exacting = rules.client_directives || !rules.refresh_ahead.is_zero();
     if let Some(copy) = seat.as_mut().and_then(|seat| seat.copy(now))
         && engine.still_finds(&copy.found, now)
-        && is_fresh(&copy.found)
+        && (!is_exacting || is_fresh(&copy.found))
     {
-        return Ok(respond(&copy.found, &copy.headers, &copy.body));
+        return Ok(respond(&copy.found, copy.headers.clone(), &copy.body));
     }
 
     let key = key.finish();
     let variant_of = |names: &[String]| vary::variant(&key, names, &request.headers);
     let (slot, found) = engine.peek(&key, &variant_of, now);
     let found = found.filter(is_fresh).ok_or(key)?;
-    let headers = headers_of(&found, cache, rules);
+    let mut headers = headers_of(&found, cache, rules).clone();
+    answer::set_age(&mut headers, &found.entry, now);
     // The text of a key doesn't tell its variants apart.
     if let Some(seat) = seat.filter(|_| slot == key) {
-        seat.note(&found, headers, now);
+        seat.note(&found, &headers, now);
     }
     Ok(respond(&found, headers, &found.entry.content.body))
 }

@@ -138,6 +138,11 @@ impl Entry {
         self.loaded.1 + now.saturating_duration_since(self.loaded.0)
     }
 
+    /// With the time that it spent in caches upstream.
+    pub(crate) fn age(&self, now: Instant) -> Duration {
+        self.lifetime.initial_age + self.elapsed(now)
+    }
+
     pub(crate) fn is_fresh(&self, now: Instant) -> bool {
         self.elapsed(now) < self.lifetime.fresh
     }

@@ -52,9 +52,19 @@ async fn it_ages_and_expires_to_the_millisecond() {
     advance(998 * MS).await;
     assert_eq!(heat(&app, "/1", &[]).await.header("age"), "0");
     advance(4 * MS).await;
-    assert_eq!(get(&app, "/1").await.header("age"), "1");
+    assert_eq!(heat(&app, "/1", &[]).await.header("age"), "1");
     advance(3 * MS).await;
     assert!(!get(&app, "/1").await.is_hit());
+}
+
+#[tokio::test(start_paused = true)]
+async fn its_hits_start_a_refresh_ahead() {
+    let origin = Origin::new();
+    let app = app(origin.route(), CachePolicy::ttl(8 * MS).refresh_ahead(4 * MS));
+    heat(&app, "/1", &[]).await;
+    advance(5 * MS).await;
+    assert!(get(&app, "/1").await.is_hit());
+    origin.called(2).await;
 }
 
 #[tokio::test(start_paused = true)]

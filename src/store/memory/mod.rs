@@ -65,7 +65,7 @@ impl Memory {
     pub(crate) fn get(&self, key: &Key, now: Instant) -> Option<Item> {
         let Listing(item, _) = self.items.get(key)?;
         if let Item::Entry(entry) = &item
-            && !Self::is_valid(entry, now)
+            && !(Self::stamps_hold(entry) && entry.is_kept(now))
         {
             self.discard(key, entry.edition);
             return None;
@@ -78,14 +78,15 @@ impl Memory {
         self.items.contains_key(key)
     }
 
-    /// Whether [`Self::get`] would still return an entry that it once did.
-    pub(crate) fn still_has(entry: &Entry, now: Instant) -> bool {
-        !entry.delisted.load(Ordering::SeqCst) && Self::is_valid(entry, now)
+    /// Whether [`Self::get`] would still return a fresh entry that it once did.
+    #[inline]
+    pub(crate) fn still_has(entry: &Entry) -> bool {
+        !entry.delisted.load(Ordering::SeqCst) && Self::stamps_hold(entry)
     }
 
-    fn is_valid(entry: &Entry, now: Instant) -> bool {
+    #[inline]
+    fn stamps_hold(entry: &Entry) -> bool {
         entry.local_stamps.get().is_some_and(|stamps| stamps.iter().all(|stamp| stamp.holds()))
-            && entry.is_kept(now)
     }
 
     /// Starts watching for invalidations, before the work whose result may be admitted.

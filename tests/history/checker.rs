@@ -14,8 +14,8 @@ use crate::data::{self, Data, ITEMS};
 use crate::random::Random;
 use crate::support::{eventually, finish, get_with};
 
-/// The instances' near capacities.
-const INSTANCES: [usize; 4] = [1 << 20, 1 << 20, 1 << 20, 0];
+/// The instances' near capacities. Only the large ones have room for hot copies.
+const INSTANCES: [usize; 4] = [64 << 20, 64 << 20, 1 << 20, 0];
 const READERS_EACH: usize = 6;
 const WRITERS_EACH: usize = 2;
 pub(crate) const TIMEOUT: Duration = Duration::from_millis(250);

@@ -130,7 +130,10 @@ impl Redis {
         let usual = ["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""];
         let mut server = Server::new(&Self::program(), port, &[&usual, arguments].concat());
         server.start();
-        Self { server }
+        let redis = Self { server };
+        // It opens its other sockets after the first, and answers only when all are open.
+        let _ = redis::cmd("PING").exec(&mut redis.connection());
+        redis
     }
 
     pub(crate) fn url(&self) -> String {

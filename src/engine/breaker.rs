@@ -17,6 +17,9 @@ pub(super) struct Breaker {
     open: AtomicBool,
     /// Whether there is a backlog, or one is being replayed. Also written under that lock.
     owes: AtomicBool,
+    /// Whether a backlog is on its way. New invalidations then go to the partition and not to the
+    /// next backlog, or a steady stream of them would keep the breaker open for good.
+    replaying: AtomicBool,
     backlog: Mutex<HashSet<Scope>>,
 }
 
@@ -27,6 +30,16 @@ impl Breaker {
 
     pub(super) fn owes(&self) -> bool {
         self.owes.load(Ordering::SeqCst)
+    }
+
+    pub(super) fn is_replaying(&self) -> bool {
+        self.replaying.load(Ordering::SeqCst)
+    }
+
+    /// Takes back a backlog whose replay has failed.
+    pub(super) fn put_back(&self, backlog: &[Scope]) {
+        self.replaying.store(false, Ordering::SeqCst);
+        self.trip(backlog);
     }
 
     /// Opens it, with scopes to replay. Returns `true` if it was closed.
@@ -50,9 +63,9 @@ impl Breaker {
         if backlog.is_empty() {
             self.owes.store(false, Ordering::SeqCst);
             self.open.store(false, Ordering::SeqCst);
-            return None;
         }
-        Some(backlog.drain().collect())
+        self.replaying.store(!backlog.is_empty(), Ordering::SeqCst);
+        (!backlog.is_empty()).then(|| backlog.drain().collect())
     }
 }
 

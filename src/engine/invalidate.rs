@@ -79,9 +79,7 @@ impl Remote {
     ) -> Result<Option<Roster>, Error> {
         let mut roster = None;
         for record in scopes.chunks(RECORD_SCOPES) {
-            let sent = self
-                .call(index, &mut self.full_budget(), |partition| partition.invalidate(record))
-                .await;
+            let sent = self.send_record(index, record).await;
             roster = sent.inspect_err(|error| self.trip(index, error, scopes))?;
         }
         Ok(roster)

@@ -14,6 +14,7 @@ use super::near::{Members, Near};
 use super::reads::OpenBatch;
 use super::sliding::Renewals;
 use crate::stats::Counters;
+use crate::store::feed::Roster;
 use crate::store::key::Key;
 use crate::store::memory::Memory;
 use crate::store::scope::Scope;
@@ -129,6 +130,29 @@ impl Remote {
         if self.breakers[index].is_open() {
             return Err(Error::unavailable("the cache's store is unavailable"));
         }
+        self.call_anyway(index, budget, call).await
+    }
+
+    /// Sends one record of an invalidation, unless the partition is known to be down.
+    pub(super) async fn send_record(
+        self: &Arc<Self>,
+        index: usize,
+        record: &[Scope],
+    ) -> Result<Option<Roster>, Error> {
+        let budget = &mut self.full_budget();
+        if self.breakers[index].is_replaying() {
+            self.call_anyway(index, budget, |partition| partition.invalidate(record)).await
+        } else {
+            self.call(index, budget, |partition| partition.invalidate(record)).await
+        }
+    }
+
+    async fn call_anyway<'a, T>(
+        self: &'a Arc<Self>,
+        index: usize,
+        budget: &mut Budget,
+        call: impl FnOnce(&'a dyn Partition) -> Reply<'a, T>,
+    ) -> Result<T, Error> {
         let started = Instant::now();
         let result = within(budget.0, call(&*self.store.partitions[index])).await;
         budget.0 = budget.0.saturating_sub(started.elapsed());
@@ -185,10 +209,9 @@ impl Remote {
             partition.read(&[], &[Scope::ALL]).await
         })
         .await?;
+        let breaker = &self.breakers[index];
         while let Some(scopes) = self.take_backlog_or_close(index) {
-            self.replay(index, &scopes)
-                .await
-                .inspect_err(|_| _ = self.breakers[index].trip(&scopes))?;
+            self.replay(index, &scopes).await.inspect_err(|_| breaker.put_back(&scopes))?;
         }
         Ok(())
     }

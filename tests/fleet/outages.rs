@@ -206,3 +206,25 @@ async fn a_full_redis_still_serves_hits_and_takes_invalidations() {
     redis.run::<()>(&["FLUSHALL"]);
     cache.clear().await.unwrap();
 }
+
+#[tokio::test]
+async fn caching_resumes_under_a_steady_stream_of_invalidations() {
+    let mut redis = Redis::start();
+    let link = Proxy::to(redis.server.port);
+    let cache = builder().near_capacity(0).connect(link.url()).await.unwrap();
+    redis.server.kill();
+    cache.invalidate_tag("first").await.unwrap_err();
+    // Several come during each round trip.
+    link.delay(Delay::Answers(Duration::from_millis(30)));
+    let writer = cache.clone();
+    let writes = tokio::spawn(async move {
+        loop {
+            let writer = writer.clone();
+            tokio::spawn(async move { writer.invalidate_tag("again").await });
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    });
+    redis.server.start();
+    available(&cache).await;
+    writes.abort();
+}

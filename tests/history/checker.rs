@@ -90,8 +90,11 @@ pub(crate) async fn check<S: Store>(mut store: S) {
             *history.last_fault.lock().unwrap() = name;
             block_in_place(|| fault(&mut store, &mut random.fork()));
             faults += 1;
-            let recovered = || async { caches.iter().all(|cache| cache.stats().store_available) };
-            eventually("every instance recovers", recovered).await;
+            // One by one: on a busy machine, some call of the fleet is often past its deadline.
+            for (number, cache) in caches.iter().enumerate() {
+                let what = format!("instance {number} recovers from {name}");
+                eventually(&what, || async { cache.stats().store_available }).await;
+            }
             let enough = history.reads.load(SeqCst) + CALM_READS;
             eventually("reads go on", || async { history.reads.load(SeqCst) >= enough }).await;
         }

@@ -33,7 +33,9 @@ impl Lock {
         let renewal = Task::spawn(async move {
             loop {
                 sleep(LOCK_TTL / 4).await;
-                renewer.update(LockUpdate::Renew).await;
+                // In a task of its own: a call that is dropped midway can cost its connection.
+                let renewer = renewer.clone();
+                let _ = tokio::spawn(async move { renewer.update(LockUpdate::Renew).await }).await;
             }
         });
         Self { holder, on_drop: Some(LockUpdate::Release), _renewal: renewal }

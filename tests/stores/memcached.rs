@@ -166,7 +166,15 @@ async fn connections_are_pooled_and_a_hit_or_a_batch_is_one_exchange() {
     get(&app, "/1").await;
     assert!(cache.get_values::<i32, _>(0..50).await.iter().all(Option::is_some));
     assert_eq!(cache.stats().store_latency.count - calls, 2);
-    finish((0..500).map(|id| start(&app, &format!("/{id}"), &[])).collect::<Vec<_>>()).await;
+
+    // These fills end while their locks are being renewed.
+    let origin = Origin::gated();
+    let app = app_on(&cache, origin.route(), CachePolicy::ttl(HOUR));
+    let fills: Vec<_> = (2..502).map(|id| start(&app, &format!("/{id}"), &[])).collect();
+    origin.called(1).await;
+    tokio::time::sleep(Duration::from_millis(720)).await;
+    origin.open();
+    finish(fills).await;
     assert!(servers[0].stat("total_connections") <= 40, "32, and the test's own");
 }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use axum::Router;
 use tokio::task::block_in_place;
 use tokio::time::sleep;
-use tower_output_cache::Cache;
+use tower_output_cache::{Cache, Stats};
 
 use crate::data::{self, Data, ITEMS};
 use crate::random::Random;
@@ -20,9 +20,10 @@ const READERS_EACH: usize = 6;
 const WRITERS_EACH: usize = 2;
 pub(crate) const TIMEOUT: Duration = Duration::from_millis(250);
 pub(crate) const LEASE: Duration = Duration::from_millis(150);
-/// The reads between one fault and the next. A count, so that a slow machine checks no less.
-const CALM_READS: u64 = 2000;
-const LEAST_HIT_RATIO: f64 = 0.5;
+/// The hits and acknowledged invalidations between one fault and the next. They are counts, so that
+/// a slow machine checks no less, and the cache is known to have been in use.
+const CALM_HITS: u64 = 1800;
+const CALM_INVALIDATIONS: u64 = 10;
 
 /// A store under test.
 pub(crate) trait Store: Sized + 'static {
@@ -33,6 +34,8 @@ pub(crate) trait Store: Sized + 'static {
 }
 
 pub(crate) type Fault<S> = (&'static str, fn(&mut S, &mut Random));
+
+type Count = fn(Stats) -> u64;
 
 /// The least version that a read of each item may return.
 #[derive(Default)]
@@ -58,6 +61,10 @@ struct History {
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().expect(name))
+}
+
+fn sum(caches: &[Cache], count: Count) -> u64 {
+    caches.iter().map(|cache| count(cache.stats())).sum()
 }
 
 pub(crate) async fn check<S: Store>(mut store: S) {
@@ -95,8 +102,18 @@ pub(crate) async fn check<S: Store>(mut store: S) {
                 let what = format!("instance {number} recovers from {name}");
                 eventually(&what, || async { cache.stats().store_available }).await;
             }
-            let enough = history.reads.load(SeqCst) + CALM_READS;
-            eventually("reads go on", || async { history.reads.load(SeqCst) >= enough }).await;
+
+            let counts: [(Count, _); 2] = [
+                (|stats| stats.total.hits, CALM_HITS),
+                (|stats| stats.invalidations, CALM_INVALIDATIONS),
+            ];
+            for (count, enough) in counts.map(|(count, calm)| (count, sum(&caches, count) + calm)) {
+                // Each step has to come in time, but not all of them together.
+                while let Some(seen) = Some(sum(&caches, count)).filter(|seen| *seen < enough) {
+                    eventually("the cache is in use", || async { sum(&caches, count) > seen })
+                        .await;
+                }
+            }
         }
     }
     history.over.store(true, SeqCst);
@@ -156,13 +173,10 @@ impl History {
         let reads = self.reads.load(SeqCst);
         let hits = outcomes.iter().filter(|(outcome, _)| outcome.starts_with("hit"));
         let hit_ratio = hits.map(|(_, count)| *count as f64).sum::<f64>() / reads as f64;
-        let stats = || caches.iter().map(Cache::stats);
-        let acknowledged: u64 = stats().map(|stats| stats.invalidations).sum();
-        let failed: u64 = stats().map(|stats| stats.failed_invalidations).sum();
+        let acknowledged = sum(caches, |stats| stats.invalidations);
+        let failed = sum(caches, |stats| stats.failed_invalidations);
         println!("{reads} reads, {} stale, hit ratio {hit_ratio:.3}", stale.len());
         println!("{acknowledged} invalidations acknowledged, {failed} failed\n{outcomes:#?}");
         assert!(stale.is_empty(), "stale reads:\n{}", stale[..stale.len().min(10)].join("\n"));
-        assert!(hit_ratio > LEAST_HIT_RATIO, "the cache was hardly in use");
-        assert!(acknowledged > failed, "most writes bound nobody");
     }
 }

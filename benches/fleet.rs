@@ -8,7 +8,7 @@ mod support;
 
 use std::time::{Duration, Instant};
 
-use rig::{NEAR, Process, SHARED, UNCACHED, instance, until};
+use rig::{Process, UNCACHED, instance};
 use support::{Origin, Redis, get, start};
 use tokio::time::sleep;
 use tower_output_cache::Cache;
@@ -28,16 +28,6 @@ async fn time(work: impl Future) -> Duration {
     let started = Instant::now();
     work.await;
     started.elapsed()
-}
-
-async fn hits() {
-    let (redis, origin) = (Redis::start(), Origin::new());
-    for (name, capacity, outcome) in [("near hit", 1 << 20, NEAR), ("hit in Redis", 0, SHARED)] {
-        let settings = Cache::builder().near_capacity(capacity);
-        let (_cache, app) = instance(settings, &redis.url(), &origin).await;
-        until(&app, "/1", outcome).await;
-        report(name, 10_000, async |_| time(get(&app, "/1")).await).await;
-    }
 }
 
 async fn remote_waiters() {
@@ -105,7 +95,6 @@ async fn takeover() {
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
     Process::serve_if_child().await;
-    hits().await;
     remote_waiters().await;
     invalidations().await;
     outage().await;

@@ -167,14 +167,16 @@ async fn connections_are_pooled_and_a_hit_or_a_batch_is_one_exchange() {
     assert!(cache.get_values::<i32, _>(0..50).await.iter().all(Option::is_some));
     assert_eq!(cache.stats().store_latency.count - calls, 2);
 
-    // These fills end while their locks are being renewed.
-    let origin = Origin::gated();
-    let app = app_on(&cache, origin.route(), CachePolicy::ttl(HOUR));
-    let fills: Vec<_> = (2..502).map(|id| start(&app, &format!("/{id}"), &[])).collect();
-    origin.called(1).await;
-    tokio::time::sleep(Duration::from_millis(720)).await;
-    origin.open();
+    // A stall makes the locks' renewals fall due just as these fills end.
+    let start_all = |ids: std::ops::Range<u32>| -> Vec<_> {
+        ids.map(|id| start(&app, &format!("/{id}"), &[])).collect()
+    };
+    let fills = start_all(2..502);
+    let ended = || fills.iter().filter(|fill| fill.is_finished()).count();
+    eventually("some have ended", || async { ended() >= 100 }).await;
+    std::thread::sleep(Duration::from_millis(750));
     finish(fills).await;
+    finish(start_all(502..800)).await;
     assert!(servers[0].stat("total_connections") <= 40, "32, and the test's own");
 }
 

@@ -15,8 +15,6 @@ const MAX_BACKLOG: usize = 4096;
 pub(super) struct Breaker {
     /// Written only under the backlog's lock.
     open: AtomicBool,
-    /// Whether there is a backlog, or one is being replayed. Also written under that lock.
-    owes: AtomicBool,
     /// Whether a backlog is on its way. New invalidations then go to the partition and not to the
     /// next backlog, or a steady stream of them would keep the breaker open for good.
     replaying: AtomicBool,
@@ -28,8 +26,10 @@ impl Breaker {
         self.open.load(Ordering::SeqCst)
     }
 
+    /// Whether there is a backlog, or one is being replayed.
     pub(super) fn owes(&self) -> bool {
-        self.owes.load(Ordering::SeqCst)
+        let backlog = lock(&self.backlog);
+        !backlog.is_empty() || self.is_replaying()
     }
 
     pub(super) fn is_replaying(&self) -> bool {
@@ -38,8 +38,9 @@ impl Breaker {
 
     /// Takes back a backlog whose replay has failed.
     pub(super) fn put_back(&self, backlog: &[Scope]) {
-        self.replaying.store(false, Ordering::SeqCst);
+        // In this order, so that it is owed throughout.
         self.trip(backlog);
+        self.replaying.store(false, Ordering::SeqCst);
     }
 
     /// Opens it, with scopes to replay. Returns `true` if it was closed.
@@ -53,7 +54,6 @@ impl Breaker {
                 *backlog = HashSet::from([Scope::ALL]);
             }
         }
-        self.owes.fetch_or(!undelivered.is_empty(), Ordering::SeqCst);
         !self.open.swap(true, Ordering::SeqCst)
     }
 
@@ -61,7 +61,6 @@ impl Breaker {
     pub(super) fn take_backlog_or_close(&self) -> Option<Vec<Scope>> {
         let mut backlog = lock(&self.backlog);
         if backlog.is_empty() {
-            self.owes.store(false, Ordering::SeqCst);
             self.open.store(false, Ordering::SeqCst);
         }
         self.replaying.store(!backlog.is_empty(), Ordering::SeqCst);

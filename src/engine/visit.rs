@@ -19,6 +19,7 @@ use crate::store::scope::Scope;
 const MAX_ROUNDS: u32 = 8;
 /// How many leaders may hang, or panic, before a waiter fills alone.
 const MAX_LEADERS: u32 = 3;
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Coalescing {
     /// How long a fill may run before a waiter starts another.

@@ -49,8 +49,7 @@ impl Rules {
         // RFC 9111 §5.2.1
         if self.client_directives {
             let client = self.client_directives(request);
-            let too_old =
-                client.max_age.is_some_and(|limit| lifetime.initial_age + elapsed >= limit);
+            let too_old = client.max_age.is_some_and(|limit| entry.age(now) >= limit);
             if client.no_cache || too_old || client.min_fresh.is_some_and(|least| left < least) {
                 return Reuse::Declined;
             }

@@ -7,11 +7,11 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::engine::{Engine, RemoteSettings};
 use crate::policy::request::CREDENTIALS;
-use crate::stats::Counters;
 use crate::store::feed::MAX_LEASE;
 #[cfg(feature = "redis")]
 use crate::store::redis::{self, RedisOptions, RedisServers};
 use crate::store::{SharedStore, kv};
+use crate::telemetry::Counters;
 use crate::{Cache, Error, Store};
 
 const MAX_PREFIX_LENGTH: usize = 128;

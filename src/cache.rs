@@ -9,10 +9,10 @@ use http::HeaderName;
 use crate::engine::Engine;
 use crate::http::target;
 use crate::middleware::hot::HotCopies;
-use crate::mistakes::{NO_WILDCARDS, looks_like_a_pattern};
 #[cfg(feature = "admin")]
 use crate::policy::registry::Policies;
 use crate::store::scope::Scope;
+use crate::telemetry::mistakes::{NO_WILDCARDS, looks_like_a_pattern};
 use crate::{CacheBuilder, Error, Stats};
 
 /// A handle on a cache. Clones are cheap and share everything. With axum it is also an extractor.

@@ -52,24 +52,19 @@
 mod admin;
 mod builder;
 mod cache;
-mod engine;
-mod error;
 // cargo-fuzz sets `fuzzing` for an app's dependencies too.
 #[cfg(any(test, all(fuzzing, feature = "full")))]
 #[doc(hidden)]
-pub mod fuzz;
+pub mod checks;
+mod engine;
+mod error;
 mod http;
 mod middleware;
-mod mistakes;
-mod outcome;
 mod policy;
-#[cfg(test)]
-mod properties;
-mod reason;
-mod stats;
 mod store;
 #[cfg(feature = "test-suite")]
 pub mod suite;
+mod telemetry;
 mod util;
 #[cfg(feature = "values")]
 mod value;
@@ -88,11 +83,10 @@ pub use crate::middleware::{
     InvalidatesService, PolicyFuture, PolicyService, RequestBody,
 };
 pub use crate::policy::{CachePolicy, CacheTags, CacheTtl, NoStore};
-pub use crate::reason::Reason;
-pub use crate::stats::{Latency, Requests, Stats};
 pub use crate::store::kv::{Store, StoreError, Swap};
 #[cfg(feature = "redis")]
 pub use crate::store::redis::RedisServers;
+pub use crate::telemetry::{Latency, Reason, Requests, Stats};
 #[cfg(feature = "values")]
 pub use crate::value::{Background, CachedValue, Declare, Declared, Inline, ValueKey};
 pub use crate::warm::{WarmOutcome, WarmProgress, WarmReport, Warmed, Warmer};

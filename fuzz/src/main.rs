@@ -4,7 +4,7 @@
 
 use std::sync::LazyLock;
 
-use tower_output_cache::fuzz::{TARGETS, Target};
+use tower_output_cache::checks::fuzz::{TARGETS, Target};
 
 static TARGET: LazyLock<Target> = LazyLock::new(|| {
     let wanted = std::env::var("FUZZ_TARGET").unwrap_or_default();

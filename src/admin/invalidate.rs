@@ -12,8 +12,8 @@ use tokio::time::timeout;
 use super::{Json, Problem};
 use crate::Cache;
 use crate::cache::path_scope;
-use crate::mistakes::{NO_WILDCARDS, looks_like_a_pattern};
 use crate::store::scope::Scope;
+use crate::telemetry::mistakes::{NO_WILDCARDS, looks_like_a_pattern};
 
 const MAX_BYTES: usize = 1 << 20;
 const MAX_NAMES: usize = 10_000;

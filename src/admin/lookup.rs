@@ -15,7 +15,7 @@ use super::{Json, Problem};
 use crate::Cache;
 use crate::engine::Visit;
 use crate::http::{target, vary};
-use crate::policy::request::Asked;
+use crate::policy::request::{Asked, variant_key};
 use crate::policy::rules::{Audience, Rules};
 use crate::store::entry::Entry;
 use crate::store::scope::Scope;
@@ -54,7 +54,7 @@ pub(super) async fn lookup(
         let varies_by = Mutex::new(Vec::new());
         let variant_of = |names: &[String]| {
             *lock(&varies_by) = names.to_vec();
-            vary::variant(&key, names, &request.headers)
+            variant_key(&key, names, &request.headers)
         };
         let found =
             Visit::new(Arc::clone(cache.engine()), key, [Scope::ALL].into(), rules.coalescing)

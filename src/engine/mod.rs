@@ -32,11 +32,12 @@ use self::flight::Flights;
 use self::passes::Passes;
 use self::remote::Remote;
 pub(crate) use self::visit::{Coalescing, Turn, Visit};
-use crate::stats::Counters;
 use crate::store::SharedStore;
 use crate::store::entry::{Entry, Item};
 use crate::store::key::Key;
 use crate::store::memory::{Memory, Watch};
+pub(crate) use crate::telemetry::Tier;
+use crate::telemetry::{Counters, Outcome};
 use crate::{Error, Reason, Stats};
 
 /// Gives the key of a request's variant, from the names of the fields that choose it.
@@ -62,18 +63,16 @@ pub(crate) struct RemoteSettings {
     pub(crate) compress_above: usize,
 }
 
-/// Where an entry was found.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Tier {
-    Memory,
-    Near,
-    Shared,
-}
-
 #[derive(Clone)]
 pub(crate) struct Found {
     pub(crate) entry: Arc<Entry>,
     pub(crate) tier: Tier,
+}
+
+impl Found {
+    pub(crate) fn hit(&self) -> Outcome {
+        Outcome::Hit(self.tier, self.entry.content.cost)
+    }
 }
 
 impl Engine {

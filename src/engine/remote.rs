@@ -13,12 +13,12 @@ use super::hints::Hints;
 use super::near::{Members, Near};
 use super::reads::OpenBatch;
 use super::sliding::Renewals;
-use crate::stats::Counters;
 use crate::store::feed::Roster;
 use crate::store::key::Key;
 use crate::store::memory::Memory;
 use crate::store::scope::Scope;
-use crate::store::{Partition, Reply, SharedStore};
+use crate::store::{Partition, SharedStore, StoreFuture};
+use crate::telemetry::Counters;
 use crate::util::lock;
 use crate::{Error, ErrorKind};
 
@@ -125,7 +125,7 @@ impl Remote {
         self: &'a Arc<Self>,
         index: usize,
         budget: &mut Budget,
-        call: impl FnOnce(&'a dyn Partition) -> Reply<'a, T>,
+        call: impl FnOnce(&'a dyn Partition) -> StoreFuture<'a, T>,
     ) -> Result<T, Error> {
         if self.breakers[index].is_open() {
             return Err(Error::unavailable("the cache's store is unavailable"));
@@ -151,7 +151,7 @@ impl Remote {
         self: &'a Arc<Self>,
         index: usize,
         budget: &mut Budget,
-        call: impl FnOnce(&'a dyn Partition) -> Reply<'a, T>,
+        call: impl FnOnce(&'a dyn Partition) -> StoreFuture<'a, T>,
     ) -> Result<T, Error> {
         let started = Instant::now();
         let result = within(budget.0, call(&*self.store.partitions[index])).await;

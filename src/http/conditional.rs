@@ -6,16 +6,6 @@ use http::header::{self, DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE,
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::date;
-use super::fields::set;
-use crate::store::entry::Content;
-use crate::store::key::KeyHasher;
-
-/// A strong entity tag that depends on the body alone, so every instance makes the same one.
-pub(crate) fn make_etag(body: &[u8]) -> Option<HeaderValue> {
-    let digest = KeyHasher::new("etag").part(body).finish();
-    let half = u128::from_be_bytes(*digest.as_bytes().first_chunk()?);
-    HeaderValue::try_from(format!("\"{half:032x}\"")).ok()
-}
 
 pub(crate) fn is_conditional(request: &HeaderMap) -> bool {
     request.contains_key(IF_NONE_MATCH) || request.contains_key(IF_MODIFIED_SINCE)
@@ -74,19 +64,14 @@ pub(crate) fn strip_representation(response: &mut HeaderMap) {
     }
 }
 
-/// Whether the handler could tell if a stored response is still good.
-pub(crate) fn has_validators(stored: &Content) -> bool {
-    validators(stored).next().is_some()
-}
-
-/// Makes a request ask that (RFC 9111 §4.3.1).
-pub(crate) fn add_validators(request: &mut HeaderMap, stored: &Content) {
-    validators(stored).for_each(|(name, value)| set(request, name, value));
-}
-
-fn validators(stored: &Content) -> impl Iterator<Item = (HeaderName, &HeaderValue)> {
-    let etag = stored.headers.get(ETAG).filter(|_| !stored.made_etag);
-    [(IF_NONE_MATCH, etag), (IF_MODIFIED_SINCE, stored.headers.get(LAST_MODIFIED))]
+/// The request fields that ask a handler whether a stored response is still good (RFC 9111
+/// §4.3.1). An `ETag` that the cache made is left out, since the handler wouldn't know it.
+pub(crate) fn validators(
+    stored: &HeaderMap,
+    made_etag: bool,
+) -> impl Iterator<Item = (HeaderName, &HeaderValue)> {
+    let etag = stored.get(ETAG).filter(|_| !made_etag);
+    [(IF_NONE_MATCH, etag), (IF_MODIFIED_SINCE, stored.get(LAST_MODIFIED))]
         .into_iter()
         .filter_map(|(name, value)| Some((name, value?)))
 }

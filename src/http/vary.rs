@@ -1,19 +1,19 @@
 //! `Vary`: which request fields choose between a key's variants (RFC 9111 §4.1).
 
+use std::sync::Arc;
+
 use http::header::{CONTENT_ENCODING, VARY};
 use http::{HeaderMap, HeaderName};
 
 use super::list::{members, split_once};
 use crate::Reason;
-use crate::store::entry::Vary;
-use crate::store::key::{Key, KeyHasher};
 
 const MAX_NAMES: usize = 32;
 const ACCEPT_ENCODING: &str = "accept-encoding";
 
 /// The sorted names that a response varies by, if any. An encoded body varies by
 /// `Accept-Encoding` whether it says so or not.
-pub(crate) fn names(response: &HeaderMap) -> Result<Option<Vary>, Reason> {
+pub(crate) fn names(response: &HeaderMap) -> Result<Option<Arc<[String]>>, Reason> {
     let mut names = Vec::new();
     for member in members(response, VARY) {
         let name =
@@ -32,18 +32,8 @@ pub(crate) fn names(response: &HeaderMap) -> Result<Option<Vary>, Reason> {
     }
 }
 
-/// The key of the variant that a request selects.
-pub(crate) fn variant(key: &Key, names: &[String], request: &HeaderMap) -> Key {
-    let mut hasher = KeyHasher::new("variant");
-    hasher.part(key.as_bytes());
-    for name in names {
-        hasher.part(name).list(normalised(request, name));
-    }
-    hasher.finish()
-}
-
 /// A field's value in one spelling, or `None` if it is absent.
-fn normalised(request: &HeaderMap, name: &str) -> Option<Vec<u8>> {
+pub(crate) fn normalised(request: &HeaderMap, name: &str) -> Option<Vec<u8>> {
     request.get(name)?;
     let mut items: Vec<Vec<u8>> = match name {
         ACCEPT_ENCODING | "accept-language" => members(request, name).map(preference).collect(),

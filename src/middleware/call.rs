@@ -11,14 +11,14 @@ use super::session::SessionWatch;
 use super::subject::Subject;
 use super::{answer, nesting};
 use crate::engine::{Draft, Fill};
-use crate::http::{date, fields, tags, vary};
-use crate::outcome::{Outcome, Staleness};
+use crate::http::{date, fields, tags};
 use crate::policy::response::{Answered, Storable};
 use crate::policy::reuse::Failure;
 use crate::policy::rules::Mode;
 use crate::store::entry::{Content, Entry};
 use crate::store::labels::Labels;
 use crate::store::scope::Scope;
+use crate::telemetry::{Outcome, Staleness};
 use crate::{CacheTags, Reason};
 
 #[derive(Clone)]
@@ -97,7 +97,7 @@ impl Call {
                 .map(|tag| Scope::tag(tag))
                 .collect(),
             variant: storable.vary.map(|names| {
-                let variant = vary::variant(key, &names, &self.asked);
+                let variant = crate::policy::request::variant_key(key, &names, &self.asked);
                 (names, variant)
             }),
         })

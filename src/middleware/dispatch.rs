@@ -11,7 +11,7 @@ use super::report::Report;
 use super::subject::Subject;
 use super::{Inner, InnerBody, NO_CACHE_LAYER, PolicyFuture, local_hit, nesting, router, write};
 use crate::http::target;
-use crate::outcome::Probe;
+use crate::middleware::probe::Probe;
 use crate::policy::request::{self, Asked};
 use crate::policy::rules::{Mode, Place, Rules};
 use crate::store::key::KeyHasher;

@@ -16,9 +16,9 @@ use super::{CacheBody, Inner, InnerBody, answer, nesting, request_body, router};
 use crate::Reason;
 use crate::engine::{Fill, Found, Turn, Visit};
 use crate::http::conditional;
-use crate::outcome::{Outcome, Staleness};
 use crate::policy::reuse::{Failure, Reuse};
 use crate::store::entry::Entry;
+use crate::telemetry::{Outcome, Staleness};
 
 pub(super) type Answer<R> = (Response<CacheBody<R>>, Outcome);
 
@@ -63,7 +63,7 @@ impl<S, B: Send + 'static> Exchange<S, B> {
             let (Parts { method, headers, .. }, now) = (&self.parts, Instant::now());
             match found {
                 Some(found) if self.subject.reuse(&found.entry, headers, now) == Reuse::Fresh => {
-                    let hit = Outcome::hit(&found);
+                    let hit = found.hit();
                     report.finish(Ok((answer::from_entry(found.entry, method, headers, now), hit)))
                 }
                 found => report.finish(Box::pin(self.go_on(visit, found)).await),
@@ -166,7 +166,7 @@ pub(super) async fn choose<B: 'static>(
         let (stale, declined) = match found {
             None => (None, false),
             Some(found) => {
-                let (hit, entry) = (Outcome::hit(&found), found.entry);
+                let (hit, entry) = (found.hit(), found.entry);
                 match subject.reuse(&entry, headers, Instant::now()) {
                     Reuse::Fresh => return Step::Serve(entry, hit),
                     Reuse::Expiring => return Step::ServeAndRefresh(entry, hit),

@@ -14,10 +14,10 @@ use super::{CacheBody, Inner, InnerBody, answer, nesting, request_body, router};
 use crate::Reason;
 use crate::engine::Fill;
 use crate::http::conditional;
-use crate::outcome::Outcome;
 use crate::policy::reuse::Failure;
 use crate::policy::rules::{Mode, Place};
 use crate::store::entry::Entry;
+use crate::telemetry::Outcome;
 
 /// The fields by which a client asks for less than the whole response.
 pub(super) const CLIENT_CONDITIONS: [HeaderName; 4] =
@@ -39,7 +39,11 @@ impl<S, B: Send + 'static> Exchange<S, B> {
         let again = ranged.then(|| parts.clone()).zip(request_body::empty::<B>());
         let revalidates = parts.method == Method::GET
             && subject.rules.mode == Mode::FromHeaders
-            && stale.as_ref().is_some_and(|stale| conditional::has_validators(&stale.content));
+            && stale.as_ref().is_some_and(|stale| {
+                conditional::validators(&stale.content.headers, stale.content.made_etag)
+                    .next()
+                    .is_some()
+            });
         // Now that the fill has begun, it notices any invalidation that this look-up doesn't.
         let validated = if revalidates { subject.look_up_anew(&parts.headers).await } else { None };
 
@@ -83,7 +87,11 @@ impl Call {
             if place.post { &[] } else { &withheld },
         );
         if let Some(entry) = &validated {
-            conditional::add_validators(&mut parts.headers, &entry.content);
+            for (name, value) in
+                conditional::validators(&entry.content.headers, entry.content.made_etag)
+            {
+                crate::http::fields::set(&mut parts.headers, name, value);
+            }
         }
 
         let mut fill = Some(fill);

@@ -15,10 +15,10 @@ use super::report::add_status;
 use super::write::Write;
 use super::{NO_CACHE_LAYER, router};
 use crate::cache::path_scope;
-use crate::mistakes::{Complaints, NO_WILDCARDS, advise, looks_like_a_pattern};
-use crate::outcome::Outcome;
 use crate::policy::template::{Parameters, Template};
 use crate::store::scope::Scope;
+use crate::telemetry::Outcome;
+use crate::telemetry::mistakes::{Complaints, NO_WILDCARDS, advise, looks_like_a_pattern};
 use crate::util::BoxFuture;
 use crate::{Cache, Reason};
 

@@ -9,8 +9,7 @@ use super::answer;
 use super::report::present;
 use crate::Cache;
 use crate::engine::Found;
-use crate::http::{fields, vary};
-use crate::outcome::Outcome;
+use crate::http::fields;
 use crate::policy::request::Asked;
 use crate::policy::reuse::Reuse;
 use crate::policy::rules::Rules;
@@ -28,7 +27,7 @@ pub(super) fn answer(
     let is_fresh = |found: &Found| rules.reuse(&found.entry, &request.headers, now) == Reuse::Fresh;
     let respond = |found: &Found, headers: HeaderMap, body: &Bytes| {
         let route = engine.counters.route(route);
-        engine.counters.request(route, Outcome::hit(found), &engine.counters.span(route));
+        engine.counters.request(route, found.hit(), &engine.counters.span(route));
         answer::from_parts(&found.entry, headers, body.clone(), &request.method, notable, now)
     };
 
@@ -45,7 +44,8 @@ pub(super) fn answer(
     }
 
     let key = key.finish();
-    let variant_of = |names: &[String]| vary::variant(&key, names, &request.headers);
+    let variant_of =
+        |names: &[String]| crate::policy::request::variant_key(&key, names, &request.headers);
     let (slot, found) = engine.peek(&key, &variant_of, now);
     let found = found.filter(is_fresh).ok_or(key)?;
     let mut headers = headers_of(&found, cache, rules).clone();
@@ -62,7 +62,7 @@ fn headers_of<'a>(found: &'a Found, cache: &Cache, rules: &Rules) -> &'a HeaderM
     found.entry.hit_headers.get_or_init(|| {
         let mut headers = found.entry.content.headers.clone();
         fields::set(&mut headers, AGE, HeaderValue::from_static("0"));
-        present(Some(cache), rules, &mut headers, Outcome::hit(found));
+        present(Some(cache), rules, &mut headers, found.hit());
         // A clone has no spare room.
         headers.clone()
     })

@@ -15,6 +15,7 @@ mod invalidates;
 mod layer;
 mod local_hit;
 pub(crate) mod nesting;
+pub(crate) mod probe;
 mod recorder;
 mod report;
 mod request_body;

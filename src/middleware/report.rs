@@ -9,9 +9,10 @@ use tracing::Span;
 
 use super::{CacheBody, nesting, router};
 use crate::http::fields;
-use crate::outcome::{Outcome, Probe};
+use crate::middleware::probe::Probe;
 use crate::policy::rules::Rules;
-use crate::stats::RouteId;
+use crate::telemetry::Outcome;
+use crate::telemetry::RouteId;
 use crate::{Cache, Reason};
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");

@@ -15,9 +15,9 @@ use super::{CacheBody, InnerBody, answer};
 use crate::Reason;
 use crate::engine::{Draft, Fill};
 use crate::http::{conditional, fields};
-use crate::outcome::{Outcome, Storing};
 use crate::policy::reuse::Failure;
 use crate::store::entry::{Content, Entry};
+use crate::telemetry::{Outcome, Storing};
 
 /// What a fill has for the client.
 pub(super) enum Reply<R> {
@@ -204,7 +204,7 @@ fn failure_of_body(reason: Reason) -> Option<Failure> {
 fn complete(content: &mut Content, body: Bytes) {
     if content.status == StatusCode::OK
         && !content.headers.contains_key(ETAG)
-        && let Some(etag) = conditional::make_etag(&body)
+        && let Some(etag) = crate::policy::response::make_etag(&body)
     {
         fields::set(&mut content.headers, ETAG, etag);
         content.made_etag = true;

@@ -7,8 +7,7 @@ use tokio::time::Instant;
 
 use crate::Cache;
 use crate::engine::{Found, Visit};
-use crate::http::vary;
-use crate::outcome::Probe;
+use crate::middleware::probe::Probe;
 use crate::policy::request::{Dependencies, has_credentials};
 use crate::policy::reuse::{Failure, Reuse};
 use crate::policy::rules::{Audience, Rules};
@@ -39,7 +38,7 @@ impl Subject {
         &'a self,
         request: &'a HeaderMap,
     ) -> impl Fn(&[String]) -> Key + Sync + 'a {
-        |names| vary::variant(&self.key, names, request)
+        |names| crate::policy::request::variant_key(&self.key, names, request)
     }
 
     pub(super) async fn look_up(&self, visit: &mut Visit, request: &HeaderMap) -> Option<Found> {

@@ -16,9 +16,9 @@ use std::time::Duration;
 
 pub use self::parts::{CacheTags, CacheTtl, NoStore};
 use self::rules::{Mode, Rules};
-use crate::mistakes::advise;
 use crate::store::entry::MAX_TTL;
 use crate::store::key::KeyHasher;
+use crate::telemetry::mistakes::advise;
 
 /// How a route is cached. It is a [`Layer`](tower::Layer) for a route or a sub-router, under a
 /// [`CacheLayer`](crate::CacheLayer).

@@ -10,7 +10,7 @@ use super::rules::{Audience, BodyKey, Mode, Rules};
 use super::template::Parameters;
 use crate::Reason;
 use crate::http::directives::Directives;
-use crate::http::{cookie, fields};
+use crate::http::{cookie, fields, vary};
 use crate::store::key::{Key, KeyHasher};
 use crate::store::scope::{MAX_SCOPES, Scope};
 
@@ -67,6 +67,16 @@ pub(crate) fn notable<'a>(
             || credentials.contains(name)
     };
     headers.keys().any(is_notable).then_some(headers)
+}
+
+/// The key of the variant that a request selects, where responses vary by `names`.
+pub(crate) fn variant_key(key: &Key, names: &[String], request: &HeaderMap) -> Key {
+    let mut hasher = KeyHasher::new("variant");
+    hasher.part(key.as_bytes());
+    for name in names {
+        hasher.part(name).list(vary::normalised(request, name));
+    }
+    hasher.finish()
 }
 
 impl Rules {

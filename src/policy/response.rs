@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::header::{AUTHORIZATION, ETAG, LAST_MODIFIED, SET_COOKIE};
 use http::response::Parts;
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::rules::{Audience, Mode, Rules};
 use crate::http::directives::Directives;
@@ -12,6 +12,7 @@ use crate::http::freshness::{self, Terms};
 use crate::http::{date, fields, vary};
 use crate::store::entry::{Lifetime, MAX_TTL, Vary, jittered};
 use crate::store::format::MAX_HEADERS;
+use crate::store::key::KeyHasher;
 use crate::{CacheTtl, NoStore, Reason};
 
 const MAX_HEADER_BYTES: usize = 256 << 10;
@@ -29,6 +30,13 @@ pub(crate) struct Answered<'a> {
     pub(crate) credentials: &'a [HeaderName],
     /// How long the handler took.
     pub(crate) delay: Duration,
+}
+
+/// A strong entity tag that depends on the body alone, so every instance makes the same one.
+pub(crate) fn make_etag(body: &[u8]) -> Option<HeaderValue> {
+    let digest = KeyHasher::new("etag").part(body).finish();
+    let half = u128::from_be_bytes(*digest.as_bytes().first_chunk()?);
+    HeaderValue::try_from(format!("\"{half:032x}\"")).ok()
 }
 
 /// These are not whole responses.

@@ -12,9 +12,9 @@ use super::template::Template;
 use crate::TagHeader;
 use crate::engine::Coalescing;
 use crate::http::query::QueryFilter;
-use crate::mistakes::Complaints;
 use crate::store::entry::DEFAULT_MAX_BODY;
 use crate::store::key::{Key, KeyHasher};
+use crate::telemetry::mistakes::Complaints;
 
 pub(crate) type KeyPart = Arc<dyn Fn(&Parts) -> Option<String> + Send + Sync>;
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::scope::Scope;
 use super::token::Token;
-use super::{Position, Reply};
+use super::{Position, StoreFuture};
 
 /// The longest lease that an instance may take, and so the longest an invalidation waits.
 pub(crate) const MAX_LEASE: Duration = Duration::from_secs(60);
@@ -12,22 +12,27 @@ pub(crate) const MAX_LEASE: Duration = Duration::from_secs(60);
 pub(crate) trait Feed: Send + Sync {
     /// In one atomic step: joins or renews membership, acknowledges `applied`, and reads the log
     /// after it. `None` says that the member serves nothing, and acknowledges the whole log.
-    fn renew(&self, id: Token, lease: Duration, applied: Option<Position>) -> Reply<'_, Renewal>;
+    fn renew(
+        &self,
+        id: Token,
+        lease: Duration,
+        applied: Option<Position>,
+    ) -> StoreFuture<'_, Renewal>;
 
     /// Returns when the log grows past `position`, or after about `limit`. With it come the
     /// scopes of any number of the next records, without a gap. They may be another epoch's, in
     /// which case an acknowledgement of them counts for nothing.
-    fn wait(&self, position: Position, limit: Duration) -> Reply<'_, Vec<Vec<Scope>>>;
+    fn wait(&self, position: Position, limit: Duration) -> StoreFuture<'_, Vec<Vec<Scope>>>;
 
     /// Drops the connection that `renew` and `wait` use.
     fn disconnect(&self);
 
-    fn roster(&self) -> Reply<'_, Roster>;
+    fn roster(&self) -> StoreFuture<'_, Roster>;
 
     /// Removes those of `members` that have not renewed since they were listed.
-    fn forget<'a>(&'a self, members: &'a [Member]) -> Reply<'a, ()>;
+    fn forget<'a>(&'a self, members: &'a [Member]) -> StoreFuture<'a, ()>;
 
-    fn leave(&self, id: Token) -> Reply<'_, ()>;
+    fn leave(&self, id: Token) -> StoreFuture<'_, ()>;
 }
 
 pub(crate) struct Renewal {

@@ -41,7 +41,7 @@ pub(crate) const PASS_TTL: Duration = Duration::from_secs(5);
 /// The most scopes in one record of the log.
 pub(crate) const RECORD_SCOPES: usize = 256;
 
-pub(crate) type Reply<'a, T> = BoxFuture<'a, Result<T, Error>>;
+pub(crate) type StoreFuture<'a, T> = BoxFuture<'a, Result<T, Error>>;
 
 /// A store that several instances share.
 pub(crate) struct SharedStore {
@@ -55,33 +55,38 @@ pub(crate) struct SharedStore {
 /// One part of a shared store. The engine puts a deadline on every call.
 pub(crate) trait Partition: Send + Sync {
     /// Replaces the connection with a new one.
-    fn reconnect(&self) -> Reply<'_, ()>;
+    fn reconnect(&self) -> StoreFuture<'_, ()>;
 
     /// Reads records and stamps in one round trip.
-    fn read<'a>(&'a self, keys: &'a [Key], scopes: &'a [Scope]) -> Reply<'a, Read>;
+    fn read<'a>(&'a self, keys: &'a [Key], scopes: &'a [Scope]) -> StoreFuture<'a, Read>;
 
     /// Starts a fill: takes the lock, the stamps and the log position.
-    fn begin<'a>(&'a self, begin: Begin<'a>) -> Reply<'a, Began>;
+    fn begin<'a>(&'a self, begin: Begin<'a>) -> StoreFuture<'a, Began>;
 
     /// Ends a fill and frees its lock. Stores the entry only if the ticket's
     /// stamps still hold and the log names none of the declared scopes since the ticket.
-    fn commit<'a>(&'a self, commit: Commit<'a>) -> Reply<'a, Committed>;
+    fn commit<'a>(&'a self, commit: Commit<'a>) -> StoreFuture<'a, Committed>;
 
     /// Sets how much longer an entry is kept.
-    fn touch<'a>(&'a self, key: &'a Key, ttl: Duration) -> Reply<'a, ()>;
+    fn touch<'a>(&'a self, key: &'a Key, ttl: Duration) -> StoreFuture<'a, ()>;
 
     /// The owner of a key's lock.
-    fn lock_owner<'a>(&'a self, key: &'a Key) -> Reply<'a, Option<Token>>;
+    fn lock_owner<'a>(&'a self, key: &'a Key) -> StoreFuture<'a, Option<Token>>;
 
     /// Changes a lock if `owner` holds it.
-    fn update_lock<'a>(&'a self, key: &'a Key, owner: Token, update: LockUpdate) -> Reply<'a, ()>;
+    fn update_lock<'a>(
+        &'a self,
+        key: &'a Key,
+        owner: Token,
+        update: LockUpdate,
+    ) -> StoreFuture<'a, ()>;
 
     /// Removes an entry if it is still this edition.
-    fn discard<'a>(&'a self, key: &'a Key, edition: Edition) -> Reply<'a, ()>;
+    fn discard<'a>(&'a self, key: &'a Key, edition: Edition) -> StoreFuture<'a, ()>;
 
     /// Logs at most [`RECORD_SCOPES`] scopes and deletes their stamps. A store with a feed
     /// returns its members as of that record.
-    fn invalidate<'a>(&'a self, scopes: &'a [Scope]) -> Reply<'a, Option<Roster>>;
+    fn invalidate<'a>(&'a self, scopes: &'a [Scope]) -> StoreFuture<'a, Option<Roster>>;
 }
 
 /// The answer to [`Partition::read`], in the order asked.

@@ -13,8 +13,8 @@ use super::spec::Spec;
 use super::{Declare, codec};
 use crate::Reason;
 use crate::engine::{Fill, Found, Turn, Visit, or_stale_at};
-use crate::outcome::{Outcome, Staleness, Storing};
 use crate::store::key::Key;
+use crate::telemetry::{Outcome, Staleness, Storing};
 
 type Answer<T, E> = (Result<T, E>, Outcome);
 

@@ -10,11 +10,11 @@ use tracing::Span;
 
 use super::{Declare, Declared, codec};
 use crate::engine::{Coalescing, Draft, Found, Tier, Visit};
-use crate::outcome::Outcome;
 use crate::store::entry::{Content, DEFAULT_MAX_BODY, Entry, Lifetime, jittered};
 use crate::store::key::{Key, KeyHasher};
 use crate::store::labels::Labels;
 use crate::store::scope::{MAX_NAMESPACE_LEVELS, MAX_SCOPES, Scope};
+use crate::telemetry::Outcome;
 use crate::{Cache, Error, Reason};
 
 /// What values count under, in place of a route pattern.
@@ -106,7 +106,7 @@ impl Spec {
             found = visit.look_up(&|_| key).await;
         }
         let hit = found.filter(|found| !is_stale(found));
-        let hit = hit.and_then(|found| Some((self.read(&found.entry)?, Outcome::hit(&found))));
+        let hit = hit.and_then(|found| Some((self.read(&found.entry)?, found.hit())));
         let (value, outcome) = hit.unzip();
         self.count(outcome.unwrap_or(Outcome::Miss(Err(Reason::NoLoader))), &self.span());
         value

@@ -19,8 +19,9 @@ use tracing::Instrument;
 
 pub use self::report::{WarmOutcome, WarmProgress, WarmReport, Warmed};
 use crate::error::BoxError;
-use crate::outcome::{Outcome, Probe, Storing};
+use crate::middleware::probe::Probe;
 use crate::store::entry::MAX_TTL;
+use crate::telemetry::{Outcome, Storing};
 use crate::util::lock;
 use crate::{CacheBody, RequestBody};
 

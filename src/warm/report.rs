@@ -5,7 +5,7 @@ use std::fmt;
 use http::StatusCode;
 
 use crate::Reason;
-use crate::outcome::{Outcome, Staleness, Storing};
+use crate::telemetry::{Outcome, Staleness, Storing};
 
 /// One round of a [`Warmer`](crate::Warmer). It displays as a summary, with a line for each
 /// request that is not now cached.

@@ -3,12 +3,12 @@ use std::time::Duration;
 use http::StatusCode;
 
 use crate::CachePolicy;
-use crate::mistakes::advise;
 use crate::policy::millis;
 use crate::policy::response::is_never_stored;
 use crate::policy::rules::Mode;
 use crate::store::FILL_WINDOW;
 use crate::store::entry::MAX_TTL;
+use crate::telemetry::mistakes::advise;
 
 /// # Time
 ///

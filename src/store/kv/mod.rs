@@ -22,8 +22,8 @@ use super::names::KeyNames;
 use super::scope::Scope;
 use super::token::Token;
 use super::{
-    Began, Begin, Commit, Committed, LOCK_TTL, LockUpdate, PASS_TTL, Partition, Read, Reply,
-    SharedStore,
+    Began, Begin, Commit, Committed, LOCK_TTL, LockUpdate, PASS_TTL, Partition, Read, SharedStore,
+    StoreFuture,
 };
 use crate::{Error, ErrorKind};
 
@@ -97,11 +97,11 @@ impl<S: Store> KvPartition<S> {
 
 impl<S: Store> Partition for KvPartition<S> {
     /// A store keeps its own connections, so this only tries it.
-    fn reconnect(&self) -> Reply<'_, ()> {
+    fn reconnect(&self) -> StoreFuture<'_, ()> {
         Box::pin(async move { self.read(&[], &[Scope::ALL]).await.map(drop) })
     }
 
-    fn read<'a>(&'a self, keys: &'a [Key], scopes: &'a [Scope]) -> Reply<'a, Read> {
+    fn read<'a>(&'a self, keys: &'a [Key], scopes: &'a [Scope]) -> StoreFuture<'a, Read> {
         Box::pin(async move {
             let mut records = self.get(&self.names.entries_and_stamps(keys, scopes)).await?;
             let stamps = records.drain(keys.len()..).map(|stamp| stamps::token(&stamp?)).collect();
@@ -109,25 +109,30 @@ impl<S: Store> Partition for KvPartition<S> {
         })
     }
 
-    fn begin<'a>(&'a self, begin: Begin<'a>) -> Reply<'a, Began> {
+    fn begin<'a>(&'a self, begin: Begin<'a>) -> StoreFuture<'a, Began> {
         Box::pin(self.begin_fill(begin))
     }
 
-    fn commit<'a>(&'a self, commit: Commit<'a>) -> Reply<'a, Committed> {
+    fn commit<'a>(&'a self, commit: Commit<'a>) -> StoreFuture<'a, Committed> {
         Box::pin(self.commit_fill(commit))
     }
 
-    fn touch<'a>(&'a self, key: &'a Key, ttl: Duration) -> Reply<'a, ()> {
+    fn touch<'a>(&'a self, key: &'a Key, ttl: Duration) -> StoreFuture<'a, ()> {
         Box::pin(async move { self.store.touch(&self.names.entry(key), ttl).await.map_err(failed) })
     }
 
-    fn lock_owner<'a>(&'a self, key: &'a Key) -> Reply<'a, Option<Token>> {
+    fn lock_owner<'a>(&'a self, key: &'a Key) -> StoreFuture<'a, Option<Token>> {
         Box::pin(async move {
             Ok(self.get_one(self.names.lock(key)).await?.and_then(|owner| Token::parse(&owner)))
         })
     }
 
-    fn update_lock<'a>(&'a self, key: &'a Key, owner: Token, update: LockUpdate) -> Reply<'a, ()> {
+    fn update_lock<'a>(
+        &'a self,
+        key: &'a Key,
+        owner: Token,
+        update: LockUpdate,
+    ) -> StoreFuture<'a, ()> {
         Box::pin(async move {
             let (value, ttl) = match update {
                 LockUpdate::Renew => (owner.as_bytes(), LOCK_TTL),
@@ -139,7 +144,7 @@ impl<S: Store> Partition for KvPartition<S> {
     }
 
     /// If a newer entry lands between the two steps it goes too, which costs a miss.
-    fn discard<'a>(&'a self, key: &'a Key, edition: Edition) -> Reply<'a, ()> {
+    fn discard<'a>(&'a self, key: &'a Key, edition: Edition) -> StoreFuture<'a, ()> {
         Box::pin(async move {
             let name = self.names.entry(key);
             if self.get_one(name.clone()).await?.as_deref().and_then(Edition::of) == Some(edition) {
@@ -149,7 +154,7 @@ impl<S: Store> Partition for KvPartition<S> {
         })
     }
 
-    fn invalidate<'a>(&'a self, scopes: &'a [Scope]) -> Reply<'a, Option<Roster>> {
+    fn invalidate<'a>(&'a self, scopes: &'a [Scope]) -> StoreFuture<'a, Option<Roster>> {
         Box::pin(async move {
             // The log first: a fill that takes a new stamp after the deletion must find the record.
             self.append(scopes).await?;

@@ -10,7 +10,7 @@ use redis::{Cmd, ErrorKind, FromRedisValue, RedisResult, ServerErrorKind as Serv
 use super::RedisOptions;
 use super::errors::{classify, is_demotion};
 use super::names::Names;
-use super::nodes::{Address, Node, Nodes};
+use super::nodes::{Address, Lane, Node, Nodes};
 use super::scripts::{self, Script};
 use crate::Error;
 use crate::store::scope::Scope;
@@ -20,18 +20,6 @@ use crate::util::lock;
 /// While a slot migrates, a command whose keys are on both nodes can only be tried again.
 const MIGRATION_PAUSE: Duration = Duration::from_millis(5);
 const MAX_REDIRECTIONS: usize = 4;
-
-/// Commands that block get a connection apart from the requests'.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Lane {
-    Main,
-    /// Following the log.
-    Feed,
-    /// Invalidations that wait for replicas.
-    Confirmed,
-    /// Asking sentinels and seeds.
-    Guide,
-}
 
 pub(super) struct Link {
     pub(super) names: Names,

@@ -16,7 +16,6 @@ use tokio::time::timeout;
 
 use super::dial::{dial, introduce};
 use super::errors::{PART_OF_A_CLUSTER, io_error, with_address};
-use super::link::Lane;
 use super::servers::{RedisServers, Topology};
 use crate::util::lock;
 
@@ -26,6 +25,18 @@ const MAX_KNOWN_NODES: usize = 64;
 
 pub(super) type Address = (String, u16);
 type Shared = Arc<tokio::sync::Mutex<Weak<Node>>>;
+
+/// Commands that block get a connection apart from the requests'.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Lane {
+    Main,
+    /// Following the log.
+    Feed,
+    /// Invalidations that wait for replicas.
+    Confirmed,
+    /// Asking sentinels and seeds.
+    Guide,
+}
 
 /// A connection to one server process. It never reconnects.
 pub(super) struct Node {

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use redis::{Cmd, Value};
 
 use super::errors::malformed;
-use super::feed::{Head, parse_roster};
 use super::link::Link;
+use super::replies::{Head, parse_roster};
 use super::scripts::{BEGIN, COMMIT, INVALIDATE, REPLACE};
 use crate::store::entry::Edition;
 use crate::store::feed::Roster;
@@ -16,7 +16,7 @@ use crate::store::scope::Scope;
 use crate::store::token::Token;
 use crate::store::{
     Began, Begin, Commit, Committed, FILL_WINDOW, LOCK_TTL, LockUpdate, PASS_TTL, Partition,
-    Position, Read, Reply, Ticket,
+    Position, Read, StoreFuture, Ticket,
 };
 use crate::{Error, ErrorKind};
 
@@ -89,7 +89,7 @@ impl RedisPartition {
 }
 
 impl Partition for RedisPartition {
-    fn reconnect(&self) -> Reply<'_, ()> {
+    fn reconnect(&self) -> StoreFuture<'_, ()> {
         Box::pin(async move {
             let links = [&self.link].into_iter().chain(&self.confirmed);
             links.clone().for_each(Link::disconnect);
@@ -100,7 +100,7 @@ impl Partition for RedisPartition {
         })
     }
 
-    fn read<'a>(&'a self, keys: &'a [Key], scopes: &'a [Scope]) -> Reply<'a, Read> {
+    fn read<'a>(&'a self, keys: &'a [Key], scopes: &'a [Scope]) -> StoreFuture<'a, Read> {
         Box::pin(async move {
             let count = keys.len() + scopes.len();
             let mut command = Cmd::with_capacity(1 + count, 48 * count);
@@ -118,7 +118,7 @@ impl Partition for RedisPartition {
         })
     }
 
-    fn begin<'a>(&'a self, begin: Begin<'a>) -> Reply<'a, Began> {
+    fn begin<'a>(&'a self, begin: Begin<'a>) -> StoreFuture<'a, Began> {
         Box::pin(async move {
             let names = &self.link.names;
             let mut keys = vec![names.entry(begin.key), names.lock(begin.key)];
@@ -158,7 +158,7 @@ impl Partition for RedisPartition {
         })
     }
 
-    fn commit<'a>(&'a self, commit: Commit<'a>) -> Reply<'a, Committed> {
+    fn commit<'a>(&'a self, commit: Commit<'a>) -> StoreFuture<'a, Committed> {
         Box::pin(async move {
             let names = &self.link.names;
             let (directory_key, directory) = commit.directory.unwrap_or((commit.key, &[]));
@@ -184,7 +184,7 @@ impl Partition for RedisPartition {
         })
     }
 
-    fn touch<'a>(&'a self, key: &'a Key, ttl: Duration) -> Reply<'a, ()> {
+    fn touch<'a>(&'a self, key: &'a Key, ttl: Duration) -> StoreFuture<'a, ()> {
         Box::pin(async move {
             self.link
                 .command(redis::cmd("PEXPIRE").arg(self.link.names.entry(key)).arg(millis(ttl)))
@@ -192,7 +192,7 @@ impl Partition for RedisPartition {
         })
     }
 
-    fn lock_owner<'a>(&'a self, key: &'a Key) -> Reply<'a, Option<Token>> {
+    fn lock_owner<'a>(&'a self, key: &'a Key) -> StoreFuture<'a, Option<Token>> {
         Box::pin(async move {
             let name = self.link.names.lock(key);
             let owner = self.get(redis::cmd("MGET").arg(name), 1).await?.next().flatten();
@@ -200,7 +200,12 @@ impl Partition for RedisPartition {
         })
     }
 
-    fn update_lock<'a>(&'a self, key: &'a Key, owner: Token, update: LockUpdate) -> Reply<'a, ()> {
+    fn update_lock<'a>(
+        &'a self,
+        key: &'a Key,
+        owner: Token,
+        update: LockUpdate,
+    ) -> StoreFuture<'a, ()> {
         Box::pin(async move {
             let (value, ttl): (&[u8], _) = match update {
                 LockUpdate::Renew => (owner.as_bytes(), LOCK_TTL),
@@ -211,13 +216,13 @@ impl Partition for RedisPartition {
         })
     }
 
-    fn discard<'a>(&'a self, key: &'a Key, edition: Edition) -> Reply<'a, ()> {
+    fn discard<'a>(&'a self, key: &'a Key, edition: Edition) -> StoreFuture<'a, ()> {
         Box::pin(async move {
             self.replace(&self.link.names.entry(key), &edition.0, b"", Duration::ZERO).await
         })
     }
 
-    fn invalidate<'a>(&'a self, scopes: &'a [Scope]) -> Reply<'a, Option<Roster>> {
+    fn invalidate<'a>(&'a self, scopes: &'a [Scope]) -> StoreFuture<'a, Option<Roster>> {
         Box::pin(async move {
             let (stamps, record) = (self.link.names.stamps(scopes), Scope::join(scopes));
             self.link.expect_invalidation();

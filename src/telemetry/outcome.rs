@@ -1,13 +1,10 @@
 //! What happened to a request, for `Cache-Status` (RFC 9211), logs and counters.
 
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use http::HeaderValue;
 
 use crate::Reason;
-use crate::engine::{Found, Tier};
-use crate::util::lock;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
@@ -20,6 +17,14 @@ pub(crate) enum Outcome {
     Miss(Result<Storing, Reason>),
     /// It wasn't looked up.
     Bypass(Reason),
+}
+
+/// Where an entry was found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Tier {
+    Memory,
+    Near,
+    Shared,
 }
 
 /// Why a stale entry was served.
@@ -39,24 +44,6 @@ pub(crate) enum Storing {
     Revalidated,
 }
 
-/// A request extension by which warming learns the outcome of its request.
-#[derive(Clone)]
-pub(crate) struct Probe {
-    /// An entry that won't stay fresh for this long is filled again.
-    pub(crate) fresh_for: Duration,
-    pub(crate) outcome: Arc<Mutex<Option<Outcome>>>,
-}
-
-impl Probe {
-    pub(crate) fn note(&self, outcome: Outcome) {
-        let mut noted = lock(&self.outcome);
-        // A short stream may have been stored before its head is reported.
-        if noted.is_none() || outcome != Outcome::Miss(Ok(Storing::Streaming)) {
-            *noted = Some(outcome);
-        }
-    }
-}
-
 macro_rules! status {
     ($parameters:literal) => {
         const { HeaderValue::from_static(concat!("tower-output-cache; ", $parameters)) }
@@ -64,10 +51,6 @@ macro_rules! status {
 }
 
 impl Outcome {
-    pub(crate) fn hit(found: &Found) -> Self {
-        Self::Hit(found.tier, found.entry.content.cost)
-    }
-
     pub(crate) fn cache_status(self) -> HeaderValue {
         let explained = |forward: &str, reason: Reason| {
             HeaderValue::try_from(format!("tower-output-cache; fwd={forward}; detail={reason}"))

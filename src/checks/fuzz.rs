@@ -11,8 +11,8 @@ use crate::CachePolicy;
 use crate::http::range::{self, Wanted};
 use crate::http::{
     conditional, cookie, directives::Directives, fields, json, query::QueryFilter, tags, target,
-    vary,
 };
+use crate::policy::request::variant_key;
 use crate::policy::response::Answered;
 use crate::policy::reuse::Failure;
 use crate::policy::template::Template;
@@ -68,7 +68,7 @@ fn headers(input: &[u8]) {
             storable.lifetime.fresh <= storable.lifetime.keep
                 && storable.lifetime.keep <= 2 * MAX_TTL
         );
-        vary::variant(
+        variant_key(
             &KeyHasher::new("").finish(),
             storable.vary.as_deref().unwrap_or(&[]),
             &headers,

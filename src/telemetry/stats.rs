@@ -1,15 +1,8 @@
 //! What the cache has done, as a snapshot.
 
-mod counters;
-#[cfg(feature = "metrics")]
-mod exported;
-mod routes;
-
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-pub(crate) use self::counters::Counters;
-pub(crate) use self::routes::RouteId;
 use crate::Reason;
 
 /// What this instance's cache has done since it was made, from [`Cache::stats`](crate::Cache::stats).
@@ -88,7 +81,7 @@ impl Requests {
         (self.hits + self.stale + self.coalesced) as f64 / self.count().max(1) as f64
     }
 
-    fn add(&mut self, other: &Self) {
+    pub(super) fn add(&mut self, other: &Self) {
         self.hits += other.hits;
         self.local_hits += other.local_hits;
         self.shared_hits += other.shared_hits;

@@ -6,23 +6,20 @@ use std::time::Duration;
 use tracing::Span;
 use tracing::field::Empty;
 
+use super::Stats;
+use super::histogram::Histogram;
 #[cfg(feature = "metrics")]
-use super::exported::CacheMetrics;
+use super::metrics::CacheMetrics;
 use super::routes::{RouteId, Routes};
-use super::{Latency, Stats};
 use crate::Reason;
-use crate::outcome::Outcome;
-
-/// Bucket `n` counts calls that took less than `2^n` µs. The last is about a minute.
-const BUCKETS: usize = 27;
+use crate::telemetry::Outcome;
 
 pub(crate) struct Counters {
     routes: Routes,
     invalidations: AtomicU64,
     failed_invalidations: AtomicU64,
     store_errors: AtomicU64,
-    store_microseconds: AtomicU64,
-    store_buckets: [AtomicU64; BUCKETS],
+    store_latency: Histogram,
     #[cfg(feature = "metrics")]
     exported: CacheMetrics,
 }
@@ -38,8 +35,7 @@ impl Counters {
             invalidations: AtomicU64::new(0),
             failed_invalidations: AtomicU64::new(0),
             store_errors: AtomicU64::new(0),
-            store_microseconds: AtomicU64::new(0),
-            store_buckets: Default::default(),
+            store_latency: Histogram::default(),
             #[cfg(feature = "metrics")]
             exported: CacheMetrics::new(name),
         }
@@ -64,7 +60,7 @@ impl Counters {
         let route = self.routes.get(route);
         route.count(outcome);
         #[cfg(feature = "metrics")]
-        self.exported.request(route, outcome);
+        self.exported.request(&route.pattern, &route.exported, outcome);
         let reason = || outcome.reason().map(Reason::as_str);
         if !span.is_disabled() {
             span.record("outcome", outcome.name());
@@ -81,10 +77,7 @@ impl Counters {
     }
 
     pub(crate) fn store_call(&self, took: Duration, succeeded: bool) {
-        let microseconds = took.as_micros() as u64;
-        let bucket = (u64::BITS - microseconds.leading_zeros()) as usize;
-        self.store_buckets[bucket.min(BUCKETS - 1)].fetch_add(1, Relaxed);
-        self.store_microseconds.fetch_add(microseconds, Relaxed);
+        self.store_latency.record(took);
         if !succeeded {
             self.store_errors.fetch_add(1, Relaxed);
         }
@@ -107,7 +100,7 @@ impl Counters {
             invalidations: self.invalidations.load(Relaxed),
             failed_invalidations: self.failed_invalidations.load(Relaxed),
             store_errors: self.store_errors.load(Relaxed),
-            store_latency: self.store_latency(),
+            store_latency: self.store_latency.snapshot(),
             ..Stats::default()
         };
         for route in self.routes.iter() {
@@ -118,24 +111,5 @@ impl Counters {
             }
         }
         stats
-    }
-
-    fn store_latency(&self) -> Latency {
-        let buckets = self.store_buckets.each_ref().map(|bucket| bucket.load(Relaxed));
-        let count: u64 = buckets.iter().sum();
-        let percentile = |percent: u64| {
-            let mut below = 0;
-            let bucket = buckets.iter().position(|bucket| {
-                below += bucket;
-                below > 0 && below * 100 >= count * percent
-            });
-            bucket.map_or(Duration::ZERO, |bucket| Duration::from_micros(1 << bucket))
-        };
-        Latency {
-            count,
-            total: Duration::from_micros(self.store_microseconds.load(Relaxed)),
-            p50: percentile(50),
-            p99: percentile(99),
-        }
     }
 }

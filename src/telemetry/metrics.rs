@@ -5,15 +5,13 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use metrics::{
+use ::metrics::{
     Counter, Gauge, Histogram, Unit, counter, describe_counter, describe_gauge, describe_histogram,
     gauge, histogram,
 };
 
-use super::routes::Route;
+use super::outcome::{Outcome, Tier};
 use crate::Reason;
-use crate::engine::Tier;
-use crate::outcome::Outcome;
 
 const REQUESTS: &str = "output_cache_requests_total";
 const UNCACHED: &str = "output_cache_uncached_total";
@@ -83,11 +81,9 @@ impl CacheMetrics {
         metrics
     }
 
-    pub(super) fn request(&self, route: &Route, outcome: Outcome) {
-        let series = &route.exported;
+    pub(super) fn request(&self, route: &str, series: &RouteMetrics, outcome: Outcome) {
         let register = |name: &'static str, label: Option<(&'static str, &'static str)>| {
-            let mut labels =
-                vec![("cache", self.name.clone()), ("route", route.pattern.to_string())];
+            let mut labels = vec![("cache", self.name.clone()), ("route", route.to_owned())];
             labels.extend(label.map(|(name, value)| (name, value.to_owned())));
             counter!(name, &labels)
         };

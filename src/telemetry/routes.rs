@@ -9,9 +9,8 @@ use std::time::Duration;
 use quick_cache::DefaultHashBuilder;
 
 use super::Requests;
+use super::outcome::{Outcome, Tier};
 use crate::Reason;
-use crate::engine::Tier;
-use crate::outcome::Outcome;
 use crate::util::thread_number;
 
 const MAX_ROUTES: usize = 512;
@@ -40,7 +39,7 @@ pub(super) struct Route {
     stripes: [Stripe; STRIPES],
     reasons: [AtomicU64; Reason::ALL.len()],
     #[cfg(feature = "metrics")]
-    pub(super) exported: super::exported::RouteMetrics,
+    pub(super) exported: super::metrics::RouteMetrics,
 }
 
 #[derive(Default)]
@@ -96,7 +95,7 @@ impl Route {
             stripes: Default::default(),
             reasons: std::array::from_fn(|_| AtomicU64::new(0)),
             #[cfg(feature = "metrics")]
-            exported: super::exported::RouteMetrics::new(),
+            exported: super::metrics::RouteMetrics::new(),
         })
     }
 

@@ -1,0 +1,80 @@
+//! Reading the log's records and the member list out of Redis's answers.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use redis::Value;
+
+use super::errors::malformed;
+use crate::Error;
+use crate::store::Position;
+use crate::store::feed::{MAX_LEASE, Member, Roster};
+use crate::store::scope::Scope;
+use crate::store::token::Token;
+
+/// The fields of a partition's head.
+pub(super) type Head = HashMap<Vec<u8>, Vec<u8>>;
+
+/// The records in an answer to `XREAD` that follow `sequence`, up to any gap or damage.
+pub(super) fn parse_stream(answer: &Value, sequence: u64) -> Vec<Vec<Scope>> {
+    let records = match answer {
+        Value::Map(streams) => streams.first().map(|(_, records)| records),
+        streams => streams.as_sequence().and_then(|streams| streams.first()?.as_sequence()?.get(1)),
+    };
+    records.map_or(Vec::new(), |records| parse_records(records, sequence))
+}
+
+/// The same of a plain list of records, such as an answer to `XRANGE`.
+pub(super) fn parse_records(records: &Value, sequence: u64) -> Vec<Vec<Scope>> {
+    let parse = |(record, sequence): (&Value, u64)| {
+        let [Value::BulkString(id), fields] = record.as_sequence()? else { return None };
+        let [Value::BulkString(name), Value::BulkString(scopes), ..] = fields.as_sequence()? else {
+            return None;
+        };
+        let is_next = name == b"s" && parse_number(id.strip_suffix(b"-0")?)? == sequence;
+        is_next.then(|| Scope::parse_all(scopes))?
+    };
+    let records = records.as_sequence().unwrap_or(&[]);
+    records.iter().zip(sequence.saturating_add(1)..u64::MAX).map_while(parse).collect()
+}
+
+pub(super) fn parse_roster(head: &Head) -> Result<Roster, Error> {
+    let field = |name: &str| head.get(name.as_bytes()).map(Vec::as_slice);
+    let position = parse_position(field("epoch"), field("sequence"))
+        .ok_or_else(|| malformed("log position"))?;
+    let members =
+        head.iter().filter_map(|(name, value)| parse_member(name.strip_prefix(b"m:")?, value));
+    Ok(Roster { position, members: members.collect() })
+}
+
+/// A member is its lease, the epoch and sequence that it has applied, its term and its beat.
+/// A later release may add words.
+fn parse_member(id: &[u8], value: &[u8]) -> Option<Member> {
+    let mut words = value.split(|&byte| byte == b' ');
+    Some(Member {
+        id: Token::parse(id)?,
+        lease: Duration::from_millis(parse_number(words.next()?)?).min(MAX_LEASE),
+        applied: parse_position(words.next(), words.next())?,
+        beat: Token::parse(words.nth(1)?)?,
+    })
+}
+
+fn parse_position(epoch: Option<&[u8]>, sequence: Option<&[u8]>) -> Option<Position> {
+    Some(Position { epoch: Token::parse(epoch?)?, sequence: parse_number(sequence?)? })
+}
+
+fn parse_number(text: &[u8]) -> Option<u64> {
+    str::from_utf8(text).ok()?.parse().ok()
+}
+
+#[test]
+fn records_are_taken_up_to_a_gap_in_either_protocol() {
+    let record = |id: u64| format!("*2\r\n$3\r\n{id}-0\r\n*2\r\n$1\r\ns\r\n$16\r\n{id:016x}\r\n");
+    for start in ["*1\r\n*2\r\n", "%1\r\n"] {
+        let answer = format!("{start}$3\r\nlog\r\n*3\r\n{}", [4, 5, 7].map(record).concat());
+        let answer = redis::parse_redis_value(answer.as_bytes()).unwrap();
+        assert_eq!(parse_stream(&answer, 3), [[Scope(4)], [Scope(5)]]);
+        assert!(parse_stream(&answer, 2).is_empty());
+    }
+    assert!(parse_stream(&Value::Nil, 3).is_empty());
+}

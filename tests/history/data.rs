@@ -1,21 +1,16 @@
-//! The app under test: items with versions, each cached and invalidated in one of several ways.
+//! The data behind the app under test: items with versions, each of one kind.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use axum::Router;
-use axum::extract::Path;
-use axum::routing::get;
-use tower_output_cache::{Cache, CacheLayer, CachePolicy, CacheTags, Error};
-
 use crate::random::Random;
-use crate::support::HOUR;
 
 pub(crate) const ITEMS: usize = 24;
 
+/// How an item is cached and invalidated.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Kind {
+pub(crate) enum Kind {
     Tag,
     Namespace,
     Path,
@@ -27,7 +22,7 @@ enum Kind {
     Stale,
 }
 
-const KINDS: [Kind; 6] =
+pub(crate) const KINDS: [Kind; 6] =
     [Kind::Tag, Kind::Namespace, Kind::Path, Kind::Declared, Kind::Varied, Kind::Stale];
 
 pub(crate) struct Data {
@@ -36,20 +31,12 @@ pub(crate) struct Data {
     random: Mutex<Random>,
 }
 
-fn kind(item: usize) -> Kind {
+pub(crate) fn kind(item: usize) -> Kind {
     KINDS[item % KINDS.len()]
 }
 
 pub(crate) fn path(item: usize) -> String {
     format!("/{:?}/{item}", kind(item))
-}
-
-pub(crate) async fn invalidate(cache: &Cache, item: usize) -> Result<(), Error> {
-    match kind(item) {
-        Kind::Namespace => cache.invalidate_namespace(format!("item{item}")).await,
-        Kind::Path => cache.invalidate_path(path(item)).await,
-        _ => cache.invalidate_tag(format!("item:{item}")).await,
-    }
 }
 
 impl Data {
@@ -62,21 +49,11 @@ impl Data {
         self.versions[item].fetch_add(1, Ordering::SeqCst) + 1
     }
 
-    /// Answers with an item and its version, some time after reading it.
-    pub(crate) fn app(self: &Arc<Self>, cache: &Cache) -> Router {
-        let routes = KINDS.into_iter().fold(Router::new(), |routes, kind| {
-            let data = Arc::clone(self);
-            let handler = move |Path(item): Path<usize>| async move {
-                let version = data.versions[item].load(Ordering::SeqCst);
-                tokio::time::sleep(data.handler_time()).await;
-                let declared = matches!(kind, Kind::Declared | Kind::Varied);
-                let tags = declared.then(|| CacheTags::new([format!("item:{item}")]));
-                let vary = (kind == Kind::Varied).then_some([("vary", "x-theme")]);
-                (tags, vary, format!("{item} {version}"))
-            };
-            routes.route(&format!("/{kind:?}/{{id}}"), get(handler).route_layer(policy(kind)))
-        });
-        routes.layer(CacheLayer::new(cache.clone())).with_state(())
+    /// Returns an item's version, some time after reading it.
+    pub(crate) async fn read(&self, item: usize) -> u64 {
+        let version = self.versions[item].load(Ordering::SeqCst);
+        tokio::time::sleep(self.handler_time()).await;
+        version
     }
 
     /// Mostly short, and now and then long enough to span a fault.
@@ -85,18 +62,4 @@ impl Data {
         let limit = if random.below(8) == 0 { 60 } else { 4 };
         random.millis(limit)
     }
-}
-
-fn policy(kind: Kind) -> CachePolicy {
-    let policy = match kind {
-        Kind::Tag => CachePolicy::ttl(HOUR).tag("item:{id}"),
-        Kind::Namespace => CachePolicy::ttl(HOUR).namespace("item{id}:page"),
-        Kind::Path | Kind::Declared => CachePolicy::ttl(HOUR),
-        Kind::Varied => CachePolicy::ttl(HOUR).fleet_lock(false),
-        Kind::Stale => CachePolicy::ttl(Duration::from_millis(50))
-            .stale_while_revalidate(HOUR)
-            .tag("item:{id}"),
-    };
-    // A fault can strand a lock, and readers shouldn't spend the run waiting for it.
-    policy.max_wait(Duration::from_millis(150))
 }

@@ -1,5 +1,6 @@
 //! The history checker: several instances read, write and invalidate at random while their store
-//! is mistreated, and no read may be older than a write that was acknowledged before it began.
+//! and their runtimes are mistreated, and no read may be older than a write that was acknowledged
+//! before it began. tests/release runs the same modules on a fleet of two versions.
 //!
 //! | Variable | Meaning |
 //! | --- | --- |
@@ -11,26 +12,39 @@ mod rig;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod app;
 mod checker;
 mod data;
+mod fleet;
+mod instance;
 mod links;
 mod memcached;
 mod random;
+mod record;
 mod redis;
+mod runtimes;
 
-use checker::check;
+use app::Options;
+use checker::{NEAR_CAPACITIES, all_faults, check};
+use instance::Setup;
+use tower_output_cache as library;
 
-#[tokio::test(flavor = "multi_thread")]
-async fn one_redis() {
-    check(redis::Servers::single()).await;
+/// Four instances, each with the options for its near capacity.
+fn fleet(options: fn(usize) -> Options) -> Vec<Box<dyn Setup>> {
+    NEAR_CAPACITIES.map(|capacity| Box::new(options(capacity)) as _).into()
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn redis_cluster() {
-    check(redis::Servers::cluster()).await;
+#[test]
+fn one_redis() {
+    check(redis::Servers::single(), fleet(Options::near), all_faults());
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn two_memcached_servers() {
-    check(memcached::Servers::start()).await;
+#[test]
+fn redis_cluster() {
+    check(redis::Servers::cluster(), fleet(Options::near), all_faults());
+}
+
+#[test]
+fn two_memcached_servers() {
+    check(memcached::Servers::start(), fleet(Options::near), all_faults());
 }

@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use crate::checker::{Fault, Store, TIMEOUT};
+use crate::checker::{Store, StoreFault, TIMEOUT};
 use crate::links::{cut, delay, freeze};
 use crate::random::Random;
 use crate::rig::Proxy;
@@ -16,7 +16,7 @@ pub(crate) struct Servers {
 }
 
 impl Store for Servers {
-    const FAULTS: &[Fault<Self>] = &[
+    const FAULTS: &[StoreFault<Self>] = &[
         ("evicted keys", |servers, random| servers.evict(":", 3, random)),
         ("evicted stamps", |servers, random| servers.evict(":s:", 6, random)),
         ("lost records", |servers, random| servers.evict(":r:", 1, random)),

@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use crate::checker::{Fault, LEASE, Store, TIMEOUT};
+use crate::checker::{LEASE, Store, StoreFault, TIMEOUT};
 use crate::links::{cut, delay, freeze};
 use crate::random::Random;
 use crate::rig::{Cluster, Proxy, reports, wait_until};
@@ -21,7 +21,7 @@ enum Topology {
 }
 
 impl Store for Servers {
-    const FAULTS: &[Fault<Self>] = &[
+    const FAULTS: &[StoreFault<Self>] = &[
         ("evicted keys", |servers, random| servers.evict("*", 3, random)),
         ("evicted stamps", |servers, random| servers.evict("*:s:*", 6, random)),
         ("lost logs", |servers, random| servers.evict("*:log", 1, random)),

@@ -1,0 +1,70 @@
+//! Whatever compiled against a release still compiles. scripts/check-releases runs this, after it
+//! has put rustdoc's JSON for both versions and each feature in `../items`.
+
+mod features;
+mod items;
+mod signature;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+
+use serde_json::Value;
+
+// Compiling `usage` against the release shows that it asks for nothing new.
+#[path = "."]
+mod release {
+    use released as library;
+    #[path = "usage.rs"]
+    mod usage;
+}
+
+#[path = "."]
+mod today {
+    use tower_output_cache as library;
+    #[allow(clippy::duplicate_mod)]
+    #[path = "usage.rs"]
+    mod usage;
+}
+
+fn read(version: &str, name: &str) -> Value {
+    let path = PathBuf::from_iter([env!("CARGO_MANIFEST_DIR"), "../items", version, name]);
+    let bytes = std::fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
+    serde_json::from_slice(&bytes).unwrap()
+}
+
+/// The release's facts that today's code lacks, marked `-`, and then its own, marked `+`. It is
+/// empty if nothing was lost but what is listed as harmless.
+fn breaking_changes(facts: impl Fn(&str) -> BTreeSet<String>) -> Vec<String> {
+    let (released, today) = (facts("released"), facts("today"));
+    assert!(released.len() > 1, "the release's description is empty");
+    let harmless: Vec<&str> = include_str!("../harmless-changes.txt").lines().collect();
+    let lost = released.difference(&today).filter(|fact| !harmless.contains(&fact.as_str()));
+    let mut changes: Vec<String> = lost.map(|fact| format!("- {fact}")).collect();
+    if !changes.is_empty() {
+        changes.extend(today.difference(&released).map(|fact| format!("+ {fact}")));
+    }
+    changes
+}
+
+#[test]
+fn each_feature_remains_and_turns_on_the_same_ones() {
+    let changes = breaking_changes(|version| features::facts(&read(version, "metadata.json")));
+    assert!(changes.is_empty(), "the features have changed:\n{}", changes.join("\n"));
+}
+
+#[test]
+fn each_feature_keeps_its_public_items() {
+    let metadata = read("released", "metadata.json");
+    let mut features_by_change = BTreeMap::<String, Vec<&str>>::new();
+    for feature in features::names(&metadata).chain(["no-feature"]) {
+        let file = format!("{feature}.json");
+        for change in breaking_changes(|version| items::facts(&read(version, &file))) {
+            features_by_change.entry(change).or_default().push(feature);
+        }
+    }
+    let report: String = features_by_change
+        .iter()
+        .map(|(change, features)| format!("{change}\n      with: {}\n", features.join(", ")))
+        .collect();
+    assert!(report.is_empty(), "the public items have changed:\n{report}");
+}

@@ -1,0 +1,31 @@
+//! The history checker, on a fleet that is half released and half today's.
+
+use crate::checker::{NEAR_CAPACITIES, all_faults, check};
+use crate::instance::Setup;
+use crate::{memcached, redis, release, today};
+
+/// Each version has an instance with room for hot copies.
+fn mixed_fleet() -> Vec<Box<dyn Setup>> {
+    let [large, also_large, small, none] = NEAR_CAPACITIES;
+    vec![
+        Box::new(release::app::Options::near(large)),
+        Box::new(today::app::Options::near(also_large)),
+        Box::new(release::app::Options::near(small)),
+        Box::new(today::app::Options::near(none)),
+    ]
+}
+
+#[test]
+fn one_redis() {
+    check(redis::Servers::single(), mixed_fleet(), all_faults());
+}
+
+#[test]
+fn redis_cluster() {
+    check(redis::Servers::cluster(), mixed_fleet(), all_faults());
+}
+
+#[test]
+fn two_memcached_servers() {
+    check(memcached::Servers::start(), mixed_fleet(), all_faults());
+}

@@ -9,11 +9,13 @@ mod mixed;
 mod over_http;
 mod redis_server;
 mod scale;
+mod storm;
 mod table;
+mod zipf;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 9] = [
+const SECTIONS: [(&str, fn()); 10] = [
     ("http", over_http::hot_key),
     ("keys", over_http::many_keys),
     ("process", in_process::hit),
@@ -23,6 +25,7 @@ const SECTIONS: [(&str, fn()); 9] = [
     ("memory", scale::memory),
     ("fleet", fleet::run),
     ("codecs", codecs::run),
+    ("storm", storm::run),
 ];
 
 fn main() -> ExitCode {

@@ -15,6 +15,7 @@ use tower_output_cache::{Cache, CacheLayer, CachePolicy, Invalidates};
 use crate::contenders::{TTL, connection, get_and_setex, item, request_each, send};
 use crate::redis_server::Redis;
 use crate::table::{Series, heading, interleave};
+use crate::zipf::Zipf;
 
 const KEYS: usize = 100_000;
 const ROUND: Duration = Duration::from_secs(3);
@@ -78,7 +79,7 @@ impl Shop {
         Self { instances, items, redis }
     }
 
-    async fn load(&self, zipf: &Arc<[f64]>, count: u64, round: u64) -> Tally {
+    async fn load(&self, zipf: &Arc<Zipf>, count: u64, round: u64) -> Tally {
         let mut clients = tokio::task::JoinSet::new();
         let end = Instant::now() + ROUND;
         for client in 0..count {
@@ -90,8 +91,7 @@ impl Shop {
                     Tally::default(),
                 );
                 while Instant::now() < end {
-                    let drawn = random.f64() * zipf[KEYS - 1];
-                    let id = zipf.partition_point(|sum| *sum < drawn);
+                    let id = zipf.draw(&mut random);
                     let writes = random.u32(..100) == 0;
                     let (least, started) = (items[id].acknowledged.load(SeqCst), Instant::now());
                     // Stands for the socket, so that a quick answer also waits its turn.
@@ -121,10 +121,7 @@ impl Shop {
 
 pub fn run() {
     let runtime = crate::runtime();
-    let weights = (1..=KEYS).map(|rank| (rank as f64).powf(-0.99));
-    let zipf: Arc<[f64]> = weights
-        .scan(0.0, |sum, weight| Some(std::mem::replace(sum, *sum + weight) + weight))
-        .collect();
+    let zipf = Arc::new(Zipf::new(KEYS, 0.99));
     let shops = [true, false].map(|ours| runtime.block_on(Shop::start(ours)));
     shops.iter().for_each(|shop| _ = runtime.block_on(shop.load(&zipf, 256, 0)));
 
@@ -146,7 +143,7 @@ pub fn run() {
     }
 }
 
-fn compare(runtime: &tokio::runtime::Runtime, shops: &[Shop; 2], zipf: &Arc<[f64]>, clients: u64) {
+fn compare(runtime: &tokio::runtime::Runtime, shops: &[Shop; 2], zipf: &Arc<Zipf>, clients: u64) {
     let (mut p99, mut commands) = (vec![Series::default(); 2], vec![Series::default(); 2]);
     let (mut stale, mut total) = ([0; 2], [0; 2]);
     let rates = interleave(crate::rounds(11), 2, |index| {

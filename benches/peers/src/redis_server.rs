@@ -1,13 +1,17 @@
 //! A Redis server on loopback for one section.
 
 use std::net::TcpListener;
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
+use rustix::process::{Pid, Signal, kill_process};
+
 pub struct Redis {
     pub url: String,
+    port: u16,
     child: Child,
-    _directory: tempfile::TempDir,
+    directory: tempfile::TempDir,
 }
 
 impl Redis {
@@ -17,18 +21,48 @@ impl Redis {
             .expect("a port")
             .port();
         let directory = tempfile::tempdir().expect("a directory");
-        let mut command = Command::new("redis-server");
-        command
-            .args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""])
-            .current_dir(&directory);
-        let child = command.stdout(Stdio::null()).spawn().expect("redis-server is installed");
-        let redis = Self { url: format!("redis://127.0.0.1:{port}"), child, _directory: directory };
+        let child = spawn(port, directory.path());
+        let redis = Self { url: format!("redis://127.0.0.1:{port}"), port, child, directory };
+        redis.wait_until_up();
+        redis
+    }
+
+    /// Saves a snapshot, stops, and starts again from that snapshot on the same port.
+    pub fn restart(&mut self) {
+        self.command("SAVE").expect("SAVE works");
+        self.stop();
+        self.child = spawn(self.port, self.directory.path());
+        self.wait_until_up();
+    }
+
+    pub fn flush(&self) {
+        self.command("FLUSHALL").expect("FLUSHALL works");
+    }
+
+    /// Pauses the process. Its connections stay open, and nothing on them is answered.
+    pub fn freeze(&self, length: Duration) {
+        let pid = Pid::from_child(&self.child);
+        kill_process(pid, Signal::STOP).expect("Redis can be paused");
+        std::thread::sleep(length);
+        kill_process(pid, Signal::CONT).expect("Redis can be resumed");
+    }
+
+    fn stop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+
+    fn wait_until_up(&self) {
         let up = (0..1000).any(|_| {
             std::thread::sleep(Duration::from_millis(10));
-            redis.client().get_connection().is_ok()
+            // This fails while a snapshot is loading.
+            self.command("DBSIZE").is_ok()
         });
         assert!(up, "Redis did not start");
-        redis
+    }
+
+    fn command(&self, name: &str) -> redis::RedisResult<()> {
+        redis::cmd(name).exec(&mut self.client().get_connection()?)
     }
 
     fn client(&self) -> redis::Client {
@@ -56,7 +90,15 @@ impl Redis {
 
 impl Drop for Redis {
     fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        self.stop();
     }
+}
+
+fn spawn(port: u16, directory: &Path) -> Child {
+    Command::new("redis-server")
+        .args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""])
+        .current_dir(directory)
+        .stdout(Stdio::null())
+        .spawn()
+        .expect("redis-server is installed")
 }

@@ -136,6 +136,13 @@ impl CacheBuilder {
 
     /// Keeps entries when Redis restarts or fails over. By default they are dropped, since an old
     /// snapshot or a lagging replica can bring invalidated ones back. Set it on every instance.
+    ///
+    /// Each instance then remembers the recent invalidations. Before it reads from the returning
+    /// server, it replays those that the server lacks, or clears the cache if it can't tell.
+    ///
+    /// **This weakens the promise that an invalidation is final.** One that the server lacks and no
+    /// running instance has heard of is lost, and an instance that didn't hear of one can serve the
+    /// old entry until another has replayed it.
     #[cfg(feature = "redis")]
     pub fn keep_after_restart(mut self, keep: bool) -> Self {
         self.redis.keep_after_restart = keep;

@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use http::HeaderName;
 
-use crate::engine::Engine;
+use crate::engine::{Engine, HotCopies};
+use crate::http::prepared::PreparedResponse;
 use crate::http::target;
-use crate::middleware::hot::HotCopies;
 #[cfg(feature = "admin")]
 use crate::policy::registry::Policies;
 use crate::store::scope::Scope;
@@ -47,7 +47,7 @@ struct Shared {
     warned_of_pattern: AtomicBool,
     #[cfg(feature = "admin")]
     policies: Policies,
-    hot_copies: HotCopies,
+    hot_copies: HotCopies<PreparedResponse>,
 }
 
 impl Cache {
@@ -131,16 +131,19 @@ impl Cache {
         self.0.engine.stats()
     }
 
-    /// Turns the near tier off and takes this instance off the fleet's member list. Call it
-    /// before the process exits, or the fleet's next invalidation may wait one lease for it.
+    /// Turns the near tier off, takes this instance off the fleet's member list, and waits for
+    /// the invalidations that it still owes. Call it before the process exits, or those may be
+    /// lost, and the fleet's next invalidation may wait one lease for this instance.
     ///
-    /// The cache still works afterwards, straight from the store. Dropping the last handle does
-    /// the same in the background.
+    /// It waits for invalidations that are on their way or have failed, and for writes under
+    /// [`Invalidates`](crate::Invalidates) that are still running. The cache still works
+    /// afterwards, straight from the store. Dropping the last handle does the same in the
+    /// background, for as long as the process lives.
     ///
     /// # Errors
     ///
-    /// If invalidations that failed earlier still haven't reached the store after two more seconds.
-    /// They are lost when the process exits.
+    /// If an invalidation that was owed at the call still hasn't reached the store after two
+    /// seconds. It is lost when the process exits, so call this again or `clear` later.
     pub async fn shutdown(&self) -> Result<(), Error> {
         self.0.engine.shutdown().await
     }
@@ -155,7 +158,7 @@ impl Cache {
 
     pub(crate) fn new(engine: Engine, credentials: Vec<HeaderName>, sends_status: bool) -> Self {
         Self(Arc::new(Shared {
-            hot_copies: HotCopies::new(engine.local_capacity()),
+            hot_copies: HotCopies::new(engine.local().capacity()),
             engine: Arc::new(engine),
             credentials,
             sends_status,
@@ -178,7 +181,7 @@ impl Cache {
         &self.0.policies
     }
 
-    pub(crate) fn hot_copies(&self) -> &HotCopies {
+    pub(crate) fn hot_copies(&self) -> &HotCopies<PreparedResponse> {
         &self.0.hot_copies
     }
 

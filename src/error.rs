@@ -1,4 +1,4 @@
-//! The error of connecting and invalidating.
+//! The error of connecting, of invalidating, and of a value that may not load.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
-/// Why connecting or invalidating failed. Its text never holds a password.
+/// Why connecting or invalidating failed, or why a value was not loaded. Its text never holds a password.
 ///
 /// An axum handler may return it. The cause is then logged, and the client gets a 503 without it,
 /// or a 500 for [`ErrorKind::InvalidInput`].
@@ -29,6 +29,8 @@ pub enum ErrorKind {
     PermissionDenied,
     /// The store answered with another error, such as being out of memory.
     Rejected,
+    /// A value waited `max_wait` for a place under `max_concurrent_fills`, and got none.
+    Overloaded,
 }
 
 impl Error {
@@ -64,5 +66,12 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {
     fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
         self.source.as_deref().map(|source| source as _)
+    }
+}
+
+/// For loaders whose error is an I/O error. The cache's own is kept inside it.
+impl From<Error> for std::io::Error {
+    fn from(error: Error) -> Self {
+        Self::other(error)
     }
 }

@@ -86,9 +86,11 @@ pub use crate::policy::{CachePolicy, CacheTags, CacheTtl, NoStore};
 pub use crate::store::kv::{Store, StoreError, Swap};
 #[cfg(feature = "redis")]
 pub use crate::store::redis::RedisServers;
-pub use crate::telemetry::{Latency, Reason, Requests, Stats};
+pub use crate::telemetry::{FillQueue, Latency, Reason, Requests, Stats};
 #[cfg(feature = "values")]
-pub use crate::value::{Background, CachedValue, Declare, Declared, Inline, ValueKey};
+pub use crate::value::{
+    Background, CachedValue, Capped, Declare, Declared, Inline, LoadError, Uncapped, ValueKey,
+};
 pub use crate::warm::{WarmOutcome, WarmProgress, WarmReport, Warmed, Warmer};
 
 /// The manual's examples, as tests.

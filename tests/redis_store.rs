@@ -171,9 +171,13 @@ async fn a_flipped_bit_or_an_unknown_version_is_a_miss() {
     let app = app_on(&cache, Origin::new().route(), CachePolicy::ttl(HOUR));
     get(&app, "/1").await;
     let key = redis.run::<Vec<String>>(&["KEYS", "toc:e:*"]).remove(0);
-    let in_body = (redis.run::<usize>(&["STRLEN", &key]) - 17).to_string();
-    for offset in ["0", &in_body] {
-        redis.run::<()>(&["SETRANGE", &key, offset, "9"]);
+    for in_body in [false, true] {
+        // Each fill's record has a length of its own, since it holds the handler's time.
+        let mut record: Vec<u8> = redis.run(&["GET", &key]);
+        let (two_stamps, version) = (16, 0);
+        let at = if in_body { record.len() - two_stamps - 1 } else { version };
+        record[at] ^= 8;
+        redis::cmd("SET").arg(&key).arg(record).exec(&mut redis.connection()).unwrap();
         let seen = get(&app, "/1").await;
         assert_eq!((seen.text(), seen.outcome()), ("v1", "fwd=miss; stored"));
     }
@@ -255,13 +259,14 @@ async fn reads_that_come_together_share_a_command_and_each_gets_its_own_entry() 
         get(&app, uri).await;
     }
     cache.invalidate_tag("7").await.unwrap();
-    let calls = cache.stats().store_latency.count;
+    let (calls, misses) = (cache.stats().store_latency.count, cache.stats().total.misses);
     let mut requests: Vec<_> = uris.iter().map(|uri| start(&app, uri, &[])).collect();
     // The one that was to send the first batch goes away.
     tokio::task::yield_now().await;
     requests.remove(0).abort();
     for (seen, uri) in finish(requests).await.iter().zip(&uris[1..]) {
-        assert!(seen.text() == uri && seen.is_hit() == (uri != "/7"), "{uri}: {seen:?}");
+        assert!(seen.text() == uri && (seen.is_hit() || uri == "/7"), "{uri}: {seen:?}");
     }
     assert!(cache.stats().store_latency.count - calls < 60);
+    assert_eq!(cache.stats().total.misses - misses, 1);
 }

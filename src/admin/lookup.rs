@@ -13,10 +13,10 @@ use tokio::time::Instant;
 
 use super::{Json, Problem};
 use crate::Cache;
-use crate::engine::Visit;
+use crate::engine::Lookup;
 use crate::http::{target, vary};
-use crate::policy::request::{Asked, variant_key};
-use crate::policy::rules::{Audience, Rules};
+use crate::middleware::fill_options;
+use crate::policy::request::{RequestFacts, variant_key};
 use crate::store::entry::Entry;
 use crate::store::scope::Scope;
 use crate::util::lock;
@@ -38,16 +38,14 @@ pub(super) async fn lookup(
         "vary": [],
     });
     // Which policy a URL reaches is the router's secret, so each is tried.
-    for (rules, depth) in
-        cache.policies().all().into_iter().filter(|(rules, _)| !runs_closures(rules))
-    {
-        let Ok(key) = rules.key(Asked {
+    for (rules, depth) in cache.policies().all() {
+        let Ok(key) = rules.key(RequestFacts {
             parts: &request,
             uri: &request.uri,
             route: None,
             depth,
             credentials: cache.credentials(),
-            notable: Some(&request.headers),
+            special_fields: Some(&request.headers),
         }) else {
             continue;
         };
@@ -56,10 +54,11 @@ pub(super) async fn lookup(
             *lock(&varies_by) = names.to_vec();
             variant_key(&key, names, &request.headers)
         };
-        let found =
-            Visit::new(Arc::clone(cache.engine()), key, [Scope::ALL].into(), rules.coalescing)
-                .look_up(&variant_of)
-                .await;
+        let engine = cache.engine();
+        let options = fill_options(&rules, engine.counters().route(None));
+        let found = Lookup::new(Arc::clone(engine), key, [Scope::ALL].into(), options)
+            .find(&variant_of)
+            .await;
         if let Some(found) = found {
             describe(&found.entry, &mut answer);
             return Ok(Json(answer));
@@ -70,11 +69,6 @@ pub(super) async fn lookup(
     // A store that failed would look like an entry that isn't there.
     cache.engine().ping().await.map_err(Problem::store)?;
     Ok(Json(answer))
-}
-
-/// A user's closure expects a request that has passed the app's layers.
-fn runs_closures(rules: &Rules) -> bool {
-    !rules.key_parts.is_empty() || matches!(rules.audience, Audience::PerUser(_))
 }
 
 /// The request that the query describes. A URL without a host is taken to be on `own_host`.

@@ -124,6 +124,10 @@ function render(stats) {
   update(byId("routes"), routes.map(([pattern, route]) => routeRow(pattern, route, stats.explanations)));
   byId("no-routes").hidden = routes.length > 0;
 
+  const queues = Object.entries(stats.fill_queues);
+  update(byId("queues"), queues.map(([pattern, queue]) => queueRow(pattern, queue)));
+  byId("queues-card").hidden = queues.length === 0;
+
   const latency = stats.store_latency;
   const under = (seconds) => (latency.count ? `under ${duration(seconds)}` : "–");
   update(byId("store"), facts([
@@ -145,10 +149,21 @@ function routeRow(pattern, route, explanations) {
   const reason = top
     ? [element("code", "", top[0]), ` × ${count(top[1])}`, element("span", "quiet", explanations[top[0]].replaceAll("`", ""))]
     : [];
+  const cells = [count(route.requests), percent(route.hit_ratio), duration(route.time_saved_seconds)];
+  return row(pattern, cells, reason);
+}
+
+/** @param {string} pattern @param {any} queue */
+function queueRow(pattern, { length, limit, waits }) {
+  const times = `half under ${duration(waits.p50_seconds)}, 99% under ${duration(waits.p99_seconds)}`;
+  return row(pattern, [count(length), limit === null ? "none" : count(limit), count(waits.count)], [waits.count ? times : "–"]);
+}
+
+/** @param {string} pattern @param {string[]} figures @param {(Node | string)[]} remark */
+function row(pattern, figures, remark) {
   const name = element("th", "", pattern);
   name.scope = "row";
-  const cells = [count(route.requests), percent(route.hit_ratio), duration(route.time_saved_seconds)];
-  return element("tr", "", name, ...cells.map((text) => element("td", "", text)), element("td", "", ...reason));
+  return element("tr", "", name, ...figures.map((text) => element("td", "", text)), element("td", "", ...remark));
 }
 
 /** @param {any} stats */

@@ -4,11 +4,10 @@ use axum::extract::State;
 use serde_json::{Map, Value, json};
 
 use super::Json;
-use crate::{Cache, Requests};
+use crate::{Cache, FillQueue, Latency, Requests};
 
 pub(super) async fn stats(State(cache): State<Cache>) -> Json {
     let stats = cache.stats();
-    let latency = &stats.store_latency;
     let mut answer = requests(&stats.total);
     answer["routes"] =
         stats.routes.iter().map(|(pattern, route)| (pattern, requests(route))).collect();
@@ -20,13 +19,24 @@ pub(super) async fn stats(State(cache): State<Cache>) -> Json {
     answer["waiters"] = json!(stats.waiters);
     answer["store_available"] = json!(stats.store_available);
     answer["store_errors"] = json!(stats.store_errors);
-    answer["store_latency"] = json!({
+    answer["store_latency"] = latency(&stats.store_latency);
+    answer["queued_fills"] = json!(stats.queued_fills);
+    answer["fill_queues"] =
+        stats.fill_queues.iter().map(|(pattern, queue)| (pattern, fill_queue(queue))).collect();
+    Json(answer)
+}
+
+fn fill_queue(queue: &FillQueue) -> Value {
+    json!({ "length": queue.length, "limit": queue.limit, "waits": latency(&queue.waits) })
+}
+
+fn latency(latency: &Latency) -> Value {
+    json!({
         "count": latency.count,
         "total_seconds": latency.total.as_secs_f64(),
         "p50_seconds": latency.p50.as_secs_f64(),
         "p99_seconds": latency.p99.as_secs_f64(),
-    });
-    Json(answer)
+    })
 }
 
 fn requests(requests: &Requests) -> Value {

@@ -13,12 +13,12 @@ use crate::http::{
     conditional, cookie, directives::Directives, fields, json, query::QueryFilter, tags, target,
 };
 use crate::policy::request::variant_key;
-use crate::policy::response::Answered;
-use crate::policy::reuse::Failure;
+use crate::policy::response::AnsweredRequest;
 use crate::policy::template::Template;
 use crate::store::entry::{Item, MAX_TTL};
 use crate::store::key::KeyHasher;
 use crate::store::redis::RedisServers;
+use crate::store::reuse::Failure;
 use crate::store::scope::Scope;
 use crate::store::{format, memcached};
 
@@ -62,7 +62,7 @@ fn headers(input: &[u8]) {
     let mut headers: HeaderMap = input.split(|&byte| byte == b'\n').filter_map(field).collect();
     let (mut response, ()) = Response::new(()).into_parts();
     response.headers = headers.clone();
-    let request = Answered { headers: &headers, credentials: &[], delay: Duration::ZERO };
+    let request = AnsweredRequest { headers: &headers, credentials: &[], delay: Duration::ZERO };
     if let Ok(storable) = CachePolicy::from_headers().rules.judge(request, &response) {
         assert!(
             storable.lifetime.fresh <= storable.lifetime.keep

@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use crate::CachePolicy;
-use crate::policy::request::Asked;
+use crate::policy::request::RequestFacts;
 use crate::store::entry::{Content, Item, Lifetime};
 use crate::store::format::{decode, encode_entry};
 use crate::store::key::{Key, KeyHasher};
@@ -28,13 +28,13 @@ fn key_of((host, path, query): &Target) -> Key {
     let query: Vec<String> = query.iter().map(|(name, value)| format!("{name}={value}")).collect();
     let uri = if query.is_empty() { path.clone() } else { format!("{path}?{}", query.join("&")) };
     let (parts, ()) = Request::get(uri).header("host", host).body(()).unwrap().into_parts();
-    let asked = Asked {
+    let asked = RequestFacts {
         parts: &parts,
         uri: &parts.uri,
         route: None,
         depth: 0,
         credentials: &[],
-        notable: None,
+        special_fields: None,
     };
     CachePolicy::ttl(Duration::from_secs(1)).rules.key(asked).unwrap()
 }

@@ -1,42 +1,39 @@
 //! A fill: from before the handler begins until its result is stored, or isn't.
 
 use std::collections::HashSet;
+use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::time::timeout;
-use tracing::Instrument;
+use tokio::time::Instant;
 
-use super::flight::{Landing, Lead};
-use super::grant::Grant;
-use super::lock::Lock;
-use super::remote::{Budget, Remote};
-use super::{Engine, Visit};
+use super::flight::{FillResult, Leader};
+use super::handover::Detachable;
+use super::lookup::Lookup;
+use super::orphan::Rescue;
+use super::queue::Permit;
+use super::recent::Setback;
+use super::remote::{Remote, Reservation, Upload};
 use crate::Reason;
-use crate::store::entry::{Content, Edition, Entry, Lifetime, Vary};
-use crate::store::format::{compress, encode_directory, encode_entry};
+use crate::store::entry::{Content, Lifetime, Vary};
+use crate::store::format::encode_entry;
 use crate::store::key::Key;
 use crate::store::memory::Watch;
 use crate::store::scope::{MAX_SCOPES, Scope};
-use crate::store::{Commit, Committed, Ticket, compression};
-use crate::util::detach;
+use crate::telemetry::Storing;
 
-/// The right to store one result. Dropping it lets a waiter take over.
+/// The right to run a handler and to store its result. Dropping it lets a waiter take over.
 pub(crate) struct Fill {
-    engine: Arc<Engine>,
-    key: Key,
-    slot: Key,
-    scopes: Arc<[Scope]>,
-    replaces: Option<Edition>,
-    lead: Option<Lead>,
-    lock: Option<Lock>,
+    lookup: Lookup,
+    leader: Option<Leader>,
+    /// `None` with the memory store, or if the shared store has failed.
+    reservation: Option<Reservation>,
+    permit: Permit,
     watch: Watch,
-    /// `None` with the memory store, or if the shared store failed.
-    ticket: Option<Ticket>,
     /// The tick before the handler began.
     began: u64,
-    budget: Budget,
+    /// Whether its request leaves with a stale answer at the soft timeout.
+    has_soft_timeout: bool,
 }
 
 /// A result to store.
@@ -49,188 +46,251 @@ pub(crate) struct Draft {
     pub(crate) variant: Option<(Vary, Key)>,
 }
 
-/// A draft, encoded.
-struct Sealed {
-    key: Key,
-    encoded: Bytes,
-    entry: Arc<Entry>,
-    vary: Option<Vary>,
-}
-
 impl Fill {
-    pub(super) fn new(visit: &Visit, lead: Option<Lead>, watch: Watch, grant: Grant) -> Box<Self> {
+    /// `watch` and `reservation` were taken in that order.
+    pub(super) fn new(
+        lookup: &Lookup,
+        leader: Option<Leader>,
+        permit: Permit,
+        watch: Watch,
+        reservation: Option<Reservation>,
+    ) -> Box<Self> {
+        let (lookup, began) = (lookup.clone(), lookup.engine.tick());
         Box::new(Self {
-            engine: Arc::clone(&visit.engine),
-            key: visit.key,
-            slot: visit.slot,
-            scopes: Arc::clone(&visit.scopes),
-            replaces: visit.replaces,
-            lead,
-            lock: grant.lock,
+            lookup,
+            leader,
+            reservation,
+            permit,
             watch,
-            ticket: grant.ticket,
-            began: visit.engine.tick(),
-            budget: visit.budget,
+            began,
+            has_soft_timeout: false,
         })
     }
 
-    /// Whether the store has already failed this fill.
-    pub(crate) fn cannot_store(&self) -> bool {
-        self.engine.remote.is_some() && self.ticket.is_none()
+    pub(crate) fn lookup(&self) -> &Lookup {
+        &self.lookup
+    }
+
+    pub(super) fn expect_soft_timeout(&mut self) {
+        self.has_soft_timeout = true;
+    }
+
+    /// It has no client that could hang up, so the queue should never count it as lost.
+    pub(super) fn note_in_background(&mut self) {
+        self.permit.ignore_loss();
+    }
+
+    /// Runs the handler, for a future that borrows from its request and so ends with it.
+    pub(crate) fn run<F: Future>(
+        mut self: Box<Self>,
+        handler: impl FnOnce(Box<Self>) -> F,
+    ) -> impl Future<Output = F::Output> {
+        self.permit.start().run(Box::pin(handler(self)))
+    }
+
+    /// [`Self::run`] for a future that can outlive its request. If it is dropped midway, a waiter
+    /// carries it on, or it is finished in the background. `discard` then gets its output.
+    pub(crate) fn run_detachable<F, D, H>(
+        self: Box<Self>,
+        handler: H,
+        discard: fn(F::Output) -> D,
+    ) -> Detachable<F::Output>
+    where
+        H: FnOnce(Box<Self>) -> F + Send + 'static,
+        F: Future + Send + 'static,
+        D: Future<Output = ()> + Send + 'static,
+    {
+        let Lookup { engine, options, .. } = &self.lookup;
+        let soft_deadline = self.lookup.soft_deadline().filter(|_| self.has_soft_timeout);
+        let rescue = Rescue {
+            background: engine.background().clone(),
+            from: options.finish_abandoned_fills.then(Instant::now).or(soft_deadline),
+            max_wait: options.max_wait,
+        };
+        let flight = self.leader.as_ref().map(|leader| leader.flight().clone());
+        Detachable::new(Box::pin(self.run(handler)), flight, rescue, discard)
+    }
+
+    /// Keeps its place under `max_concurrent_fills`, for a handler call that follows the fill.
+    pub(crate) fn hold_cap(&self) -> impl Send + use<> {
+        self.permit.hold_cap()
+    }
+
+    /// Whether there is anywhere to store its result.
+    pub(crate) fn can_store(&self) -> bool {
+        self.reservation.is_some()
+            || self.lookup.engine.remote().is_none()
+            || self.lookup.rides_out_outage()
     }
 
     /// Whether none of `earlier`'s scopes was invalidated between its start and this one's.
     #[cfg(feature = "values")]
     pub(crate) fn continues(&self, earlier: &Self) -> bool {
-        match (&self.ticket, &earlier.ticket) {
-            (Some(ticket), Some(before)) => {
-                let stamps: HashSet<_> = self.scopes.iter().zip(&ticket.stamps).collect();
-                earlier.scopes.iter().zip(&before.stamps).all(|stamp| stamps.contains(&stamp))
+        match (&self.reservation, &earlier.reservation) {
+            (Some(now), Some(before)) => {
+                let stamps: HashSet<_> =
+                    self.lookup.scopes.iter().zip(&now.ticket().stamps).collect();
+                let mut earlier = earlier.lookup.scopes.iter().zip(&before.ticket().stamps);
+                earlier.all(|stamp| stamps.contains(&stamp))
             }
-            _ => self.engine.remote.is_none() && earlier.watch.holds(),
+            _ => self.lookup.engine.remote().is_none() && earlier.watch.holds(),
         }
     }
 
     /// Sends every waiter, here and elsewhere, to its own handler call, and keeps later requests
-    /// from queueing for a while. The fill can still be stored.
+    /// from waiting for a while. The fill can still be stored.
     pub(crate) fn release_waiters(&mut self, reason: Reason) {
-        self.engine.passes.remember(self.slot, reason);
-        self.lock.take().into_iter().for_each(Lock::pass);
-        self.land(Landing::Unshareable);
+        self.remember(Setback::Unshareable(reason));
+        self.reservation.iter_mut().for_each(Reservation::mark_unshareable);
+        self.tell_waiters(FillResult::Unshareable);
     }
 
     /// The result is not to be shared. It also ends the entry that it would have replaced.
     pub(crate) fn decline(mut self: Box<Self>, reason: Reason) {
+        self.permit.finish();
         self.release_waiters(reason);
-        let Some(edition) = self.replaces else { return };
-        self.engine.local.discard(&self.slot, edition);
-        if let Some(remote) = self.engine.remote.clone() {
-            let (partition, slot) = (remote.locate(&self.key), self.slot);
-            detach(async move {
-                let _ = remote
-                    .call(partition, &mut remote.full_budget(), |store| {
-                        store.discard(&slot, edition)
-                    })
-                    .await;
-            });
+        let (Lookup { engine, key, .. }, slot) = (&self.lookup, self.lookup.slot());
+        if let Some(edition) = self.lookup.replaces() {
+            engine.local().discard(&slot, edition);
+            engine.remote().inspect(|remote| remote.discard(key, slot, edition));
         }
+    }
+
+    /// The result is not to be shared, and says nothing about the key's next one.
+    pub(crate) fn pass_over(mut self: Box<Self>) {
+        self.permit.finish();
+        self.tell_waiters(FillResult::Unshareable);
     }
 
     /// The handler failed, and the entry that the fill would have replaced stays.
     pub(crate) fn fail(mut self: Box<Self>) {
-        self.engine.passes.remember_failure(self.slot);
-        self.land(Landing::Failed);
+        self.remember(Setback::Failed);
+        self.tell_waiters(FillResult::Failed);
     }
 
     /// Stores the result if no invalidation covers it, and hands it to the waiters who may have it.
-    pub(crate) async fn store(mut self: Box<Self>, draft: Draft) -> Result<(), Reason> {
-        let sealed = match self.seal(draft) {
-            Ok(sealed) => sealed,
+    /// With the outcome comes the body, so that the caller needn't keep a copy of its own.
+    pub(crate) async fn store(
+        mut self: Box<Self>,
+        draft: Draft,
+    ) -> (Result<Storing, Reason>, Bytes) {
+        self.permit.finish();
+        let upload = match self.encode(&draft) {
+            Ok(upload) => upload,
             Err(reason) => {
                 self.decline(reason);
-                return Err(reason);
+                return (Err(reason), draft.content.body);
             }
         };
-        let checked = self.engine.tick();
-        let Some(remote) = self.engine.remote.clone() else {
-            let stored = self.admit(&sealed);
-            return self.finish(sealed, stored, checked);
-        };
-        // In a task, so that it finishes even if the client goes away or the budget runs out.
-        let budget = self.budget;
-        let commit = async move {
-            let stored = self.commit(&remote, &sealed).await;
-            if stored.is_ok() && remote.near.is_some() {
-                let _ = self.admit(&sealed);
+        drop(draft);
+        let (body, checked) = (upload.entry.content.body.clone(), self.lookup.engine.tick());
+        let Some(remote) =
+            self.lookup.engine.remote().cloned().filter(|_| self.reservation.is_some())
+        else {
+            let stored = self.keep_without_shared_store(&upload);
+            if stored == Err(Reason::StoreError) {
+                // Only those who wait get this entry. If the handler never paused, the requests
+                // that came with this one haven't had the chance to, and would each run it again.
+                tokio::task::yield_now().await;
             }
-            self.finish(sealed, stored, checked)
+            self.conclude(upload, stored, checked);
+            return (stored, body);
         };
-        let stored = timeout(budget.0, tokio::spawn(commit.in_current_span())).await;
-        stored.ok().and_then(Result::ok).unwrap_or(Err(Reason::StoreError))
+        // On the worker, so that it finishes even if the client goes away or the budget runs out.
+        let (mut budget, worker) = (self.lookup.budget(), remote.worker().clone());
+        let commit = worker.run(async move {
+            let stored = self.commit(&remote, &upload).await;
+            self.conclude(upload, stored, checked);
+            Ok(stored)
+        });
+        (
+            budget
+                .spend(pin!(commit))
+                .await
+                .and_then(Result::ok)
+                .unwrap_or(Err(Reason::StoreError)),
+            body,
+        )
     }
 
-    fn seal(&self, draft: Draft) -> Result<Sealed, Reason> {
-        let mut scopes = self.scopes.to_vec();
+    fn encode(&self, draft: &Draft) -> Result<Upload, Reason> {
+        let Lookup { engine, key, scopes, .. } = &self.lookup;
+        let mut scopes = scopes.to_vec();
         let mut distinct: HashSet<Scope> = scopes.iter().copied().collect();
-        scopes.extend(draft.declared.into_iter().filter(|scope| distinct.insert(*scope)));
+        scopes.extend(draft.declared.iter().filter(|&&scope| distinct.insert(scope)));
         if scopes.len() > MAX_SCOPES {
             return Err(Reason::TooManyTags);
         }
-        let (vary, key) = draft.variant.map_or((None, self.key), |(vary, key)| (Some(vary), key));
-        let (encoded, entry) =
-            encode_entry(&key, &draft.content, &draft.lifetime, &scopes).ok_or(Reason::TooLarge)?;
-        Ok(Sealed { key, encoded, entry, vary })
+        let (vary, entry_key) =
+            draft.variant.clone().map_or((None, *key), |(vary, key)| (Some(vary), key));
+        let (mut record, entry) =
+            encode_entry(&entry_key, &draft.content, &draft.lifetime, &scopes)
+                .ok_or(Reason::TooLarge)?;
+        if let (Some(remote), Some(_)) = (engine.remote(), &self.reservation) {
+            record = remote.pack(&entry_key, &entry, record);
+        }
+        let (slot, size_class) = (self.lookup.slot(), self.lookup.size_class());
+        Ok(Upload { key: *key, slot, entry_key, entry, record, vary, size_class })
     }
 
-    fn admit(&self, sealed: &Sealed) -> Result<(), Reason> {
-        self.engine.admit(sealed.key, &sealed.entry, &self.watch)?;
-        if let Some(vary) = &sealed.vary {
-            self.engine.local.admit_directory(self.key, Arc::clone(vary));
+    async fn commit(&mut self, remote: &Remote, upload: &Upload) -> Result<Storing, Reason> {
+        let reservation = self.reservation.as_mut().ok_or(Reason::StoreError)?;
+        match remote.commit(reservation, upload).await {
+            Ok(()) => {
+                // It is stored, whether or not the near tier takes a copy.
+                let _ = self.keep_locally(upload, false);
+                Ok(Storing::Stored)
+            }
+            Err(Reason::StoreError) => self.keep_without_shared_store(upload),
+            Err(reason) => Err(reason),
         }
+    }
+
+    fn keep_without_shared_store(&self, upload: &Upload) -> Result<Storing, Reason> {
+        if self.lookup.engine.remote().is_none() {
+            self.keep_locally(upload, false).map(|()| Storing::Stored)
+        } else if self.lookup.rides_out_outage() {
+            self.keep_locally(upload, true).map(|()| Storing::WhileStoreIsDown)
+        } else {
+            Err(Reason::StoreError)
+        }
+    }
+
+    fn keep_locally(&self, upload: &Upload, provisional: bool) -> Result<(), Reason> {
+        let local = self.lookup.engine.local();
+        local.admit(upload.entry_key, &upload.entry, &self.watch, provisional)?;
+        upload.vary.iter().for_each(|vary| local.admit_directory(upload.key, Arc::clone(vary)));
         Ok(())
     }
 
-    async fn commit(&mut self, remote: &Arc<Remote>, sealed: &Sealed) -> Result<(), Reason> {
-        let directory = sealed.vary.as_ref().map(|vary| encode_directory(&self.key, vary));
-        let compressed = compression::is_worthwhile(&sealed.entry.content, remote.compress_above)
-            .then(|| compress(&sealed.key, &sealed.encoded))
-            .flatten();
-        let commit = Commit {
-            key: &sealed.key,
-            encoded: compressed.as_ref().unwrap_or(&sealed.encoded),
-            ttl: sealed.entry.lifetime.store_ttl(Duration::ZERO),
-            keep: sealed.entry.lifetime.keep,
-            scopes: &sealed.entry.scopes,
-            ticket: self.ticket.as_ref().ok_or(Reason::StoreError)?,
-            directory: directory.as_deref().map(|directory| (&self.key, directory)),
-            lock: (&self.slot, self.lock.as_ref().map(Lock::owner)),
-            shareable: sealed.is_shareable(),
-        };
-        let stored = remote
-            .call(remote.locate(&self.key), &mut remote.full_budget(), |store| store.commit(commit))
-            .await;
-        let stored = stored.map_err(|_| Reason::StoreError)?;
-        self.lock.take().into_iter().for_each(Lock::dismiss);
-        match stored {
-            Committed::Stored => {}
-            Committed::Invalidated => return Err(Reason::Invalidated),
-            Committed::TooLarge => return Err(Reason::TooLarge),
-        }
-        remote.hints.note_scopes(sealed.key, &sealed.entry.scopes, &self.scopes);
-        if let Some(vary) = &sealed.vary {
-            remote.hints.note_vary(self.key, Arc::clone(vary));
-        }
-        Ok(())
-    }
-
-    fn finish(
-        &mut self,
-        sealed: Sealed,
-        stored: Result<(), Reason>,
+    /// Tells the waiters. `checked` is the tick before the entry's stamps were checked.
+    fn conclude(
+        mut self: Box<Self>,
+        upload: Upload,
+        stored: Result<Storing, Reason>,
         checked: u64,
-    ) -> Result<(), Reason> {
-        if !sealed.is_shareable() {
-            self.release_waiters(Reason::NoLifetime);
-            return stored;
+    ) {
+        if !upload.entry.lifetime.is_shareable() {
+            return self.release_waiters(Reason::NoLifetime);
         }
-        self.engine.passes.forget(&self.slot);
-        let good_before = if stored.is_ok() { checked } else { self.began };
-        let variant = sealed.vary.map(|vary| (vary, sealed.key));
-        self.land(Landing::Filled { entry: sealed.entry, variant, good_before });
-        stored
+        match stored {
+            Err(Reason::Invalidated) => self.remember(Setback::Invalidated),
+            _ => self.lookup.engine.recent_fills().forget(&upload.slot),
+        }
+        // A waiter that came while the handler ran may have come after an invalidation. Only the
+        // store's check can rule that out. Without it, such a waiter must not get this entry.
+        let good_before = if stored == Ok(Storing::Stored) { checked } else { self.began };
+        let variant = upload.vary.map(|vary| (vary, upload.entry_key));
+        self.tell_waiters(FillResult::Filled { entry: upload.entry, variant, good_before });
     }
 
-    fn land(&mut self, landing: Landing) {
-        if let Some(lead) = self.lead.take() {
-            lead.land(landing);
-        }
+    fn remember(&self, setback: Setback) {
+        self.lookup.engine.recent_fills().remember(self.lookup.slot(), setback);
     }
-}
 
-impl Sealed {
-    /// An entry that is stale from the start is kept only to be revalidated.
-    fn is_shareable(&self) -> bool {
-        let lifetime = &self.entry.lifetime;
-        !lifetime.fresh.max(lifetime.while_revalidating).is_zero()
+    fn tell_waiters(&mut self, result: FillResult) {
+        if let Some(leader) = self.leader.take() {
+            leader.finish(result);
+        }
     }
 }

@@ -1,83 +1,68 @@
-//! Look up, coalesce, fill and invalidate, for every store and every front door.
+//! The cache itself, for every store and every front door. It has no rules of HTTP.
 //!
-//! A request that [`Engine::peek`] can't answer becomes a [`Visit`]. It looks up its key, then
-//! takes its turn: it gets a [`Fill`], or shares the result of someone else's.
+//! Start reading at [`answer()`], which is the whole way of a request.
 
+mod answer;
 mod background;
-mod breaker;
+mod fallback;
 mod fill;
 mod flight;
-mod grant;
-mod hints;
-mod invalidate;
-mod lock;
-mod look_up;
+mod front_door;
+mod handover;
+mod hot;
+mod local;
+mod lookup;
 mod near;
-mod passes;
-mod reads;
+mod options;
+mod orphan;
+mod pending_write;
+mod queue;
+mod recent;
+mod refresh;
 mod remote;
-mod sliding;
-mod visit;
+mod turn;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
-use tokio::sync::Semaphore;
-use tokio::time::Instant;
-
-pub(crate) use self::background::or_stale_at;
+pub(crate) use self::answer::answer;
+use self::background::BackgroundFills;
 pub(crate) use self::fill::{Draft, Fill};
 use self::flight::Flights;
-use self::passes::Passes;
-use self::remote::Remote;
-pub(crate) use self::visit::{Coalescing, Turn, Visit};
+pub(crate) use self::front_door::{EntryRule, Filled, FrontDoor};
+pub(crate) use self::hot::HotCopies;
+use self::local::{Local, Role};
+pub(crate) use self::lookup::Lookup;
+use self::near::Near;
+pub(crate) use self::options::{Cap, FillOptions};
+pub(crate) use self::pending_write::PendingWrite;
+use self::queue::FillQueue;
+use self::recent::RecentFills;
+pub(crate) use self::refresh::Refresh;
+pub(crate) use self::remote::RemoteSettings;
+use self::remote::{Debt, Remote};
+pub(crate) use self::turn::OnMiss;
 use crate::store::SharedStore;
-use crate::store::entry::{Entry, Item};
-use crate::store::key::Key;
-use crate::store::memory::{Memory, Watch};
-pub(crate) use crate::telemetry::Tier;
-use crate::telemetry::{Counters, Outcome};
-use crate::{Error, Reason, Stats};
-
-/// Gives the key of a request's variant, from the names of the fields that choose it.
-pub(crate) type VariantOf<'a> = &'a (dyn Fn(&[String]) -> Key + Sync);
+use crate::store::memory::Memory;
+use crate::store::scope::Scope;
+use crate::telemetry::Counters;
+use crate::{Error, Stats};
 
 pub(crate) struct Engine {
-    /// The store itself, or the near tier if there is a remote.
-    local: Arc<Memory>,
+    local: Local,
     remote: Option<Arc<Remote>>,
     flights: Arc<Flights>,
-    passes: Passes,
-    background: Arc<Semaphore>,
+    fill_queue: FillQueue,
+    recent_fills: RecentFills,
+    background: BackgroundFills,
     /// Orders the arrival of requests against the start of handlers and checks.
     clock: AtomicU64,
-    pub(crate) counters: Arc<Counters>,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct RemoteSettings {
-    pub(crate) timeout: Duration,
-    pub(crate) near_capacity: u64,
-    pub(crate) near_lease: Duration,
-    pub(crate) compress_above: usize,
-}
-
-#[derive(Clone)]
-pub(crate) struct Found {
-    pub(crate) entry: Arc<Entry>,
-    pub(crate) tier: Tier,
-}
-
-impl Found {
-    pub(crate) fn hit(&self) -> Outcome {
-        Outcome::Hit(self.tier, self.entry.content.cost)
-    }
+    counters: Arc<Counters>,
 }
 
 impl Engine {
     pub(crate) fn in_memory(capacity: u64, counters: Counters) -> Self {
-        Self::new(Arc::new(Memory::new(capacity)), None, Arc::new(counters))
+        Self::new(Arc::new(Memory::new(capacity)), Role::Store, None, Arc::new(counters))
     }
 
     /// Fails if the store turns this instance down, but not if it can't be reached.
@@ -86,103 +71,110 @@ impl Engine {
         settings: RemoteSettings,
         counters: Counters,
     ) -> Result<Self, Error> {
-        let local = Arc::new(Memory::new(settings.near_capacity));
-        let counters = Arc::new(counters);
-        let remote = Remote::connect(store, settings, &local, Arc::clone(&counters)).await?;
-        Ok(Self::new(local, Some(remote), counters))
+        let (memory, counters) =
+            (Arc::new(Memory::new(settings.near_capacity)), Arc::new(counters));
+        let remote =
+            Remote::connect(store, settings, Arc::clone(&memory), Arc::clone(&counters)).await?;
+        let near = (settings.near_capacity > 0).then(|| Near::new(&remote, Arc::clone(&memory)));
+        Ok(Self::new(
+            memory,
+            near.flatten().map_or(Role::Off, Role::NearTier),
+            Some(remote),
+            counters,
+        ))
     }
 
-    fn new(local: Arc<Memory>, remote: Option<Arc<Remote>>, counters: Arc<Counters>) -> Self {
+    fn new(
+        memory: Arc<Memory>,
+        role: Role,
+        remote: Option<Arc<Remote>>,
+        counters: Arc<Counters>,
+    ) -> Self {
         Self {
-            local,
+            local: Local::new(memory, role, Arc::clone(&counters)),
             remote,
             flights: Arc::default(),
-            passes: Passes::new(),
-            background: Arc::new(Semaphore::new(background::MAX_FILLS)),
+            fill_queue: FillQueue::default(),
+            recent_fills: RecentFills::new(),
+            background: BackgroundFills::new(),
             clock: AtomicU64::new(0),
             counters,
         }
     }
 
-    /// The key that an entry in this process would be under, and a valid one, fresh or not.
-    pub(crate) fn peek(
-        &self,
-        key: &Key,
-        variant_of: VariantOf<'_>,
-        now: Instant,
-    ) -> (Key, Option<Found>) {
-        let Some(tier) = self.local_tier(now) else { return (*key, None) };
-        let (slot, item) = match self.local.get(key, now) {
-            Some(Item::Directory(vary)) => {
-                let slot = variant_of(&vary);
-                (slot, self.local.get(&slot, now))
-            }
-            item => (*key, item),
-        };
-        let Some(Item::Entry(entry)) = item else { return (slot, None) };
-        (slot, sliding::use_local(&entry, tier, now).then_some(Found { entry, tier }))
-    }
-
-    /// Whether a look-up in this process would find the same fresh entry again.
     #[inline]
-    pub(crate) fn still_finds(&self, Found { entry, tier }: &Found, now: Instant) -> bool {
-        self.local_tier(now).is_some()
-            && Memory::still_has(entry)
-            && sliding::use_local(entry, *tier, now)
+    pub(crate) fn local(&self) -> &Local {
+        &self.local
     }
 
-    /// `None` if no entry in this process may be used. Ask this before looking at one: a lease
-    /// that is seen here was granted after its records were applied.
     #[inline]
-    fn local_tier(&self, now: Instant) -> Option<Tier> {
-        let Some(remote) = &self.remote else { return Some(Tier::Memory) };
-        remote.near.as_ref()?.is_leased(now).then_some(Tier::Near)
+    pub(crate) fn counters(&self) -> &Counters {
+        &self.counters
     }
 
-    pub(crate) fn local_capacity(&self) -> u64 {
-        self.local.capacity()
+    /// Whether there is a shared store, and no near tier in front of it.
+    pub(crate) fn lacks_near_tier(&self) -> bool {
+        self.remote.is_some() && self.local.near().is_none()
     }
 
     /// Whether the near tier has yet to apply an invalidation that a fill here has begun after.
     #[cfg(feature = "values")]
-    pub(crate) fn near_lags(&self) -> bool {
-        self.near().is_some_and(|near| near.lag.is_behind())
-    }
-
-    fn near(&self) -> Option<&near::Near> {
-        self.remote.as_ref()?.near.as_ref()
+    pub(crate) fn near_tier_is_behind(&self) -> bool {
+        self.local.near().is_some_and(Near::is_behind)
     }
 
     /// Starts the near tier. An instance that only invalidates never does, so nobody waits for it.
     pub(crate) fn expect_reads(&self) {
-        if let Some(near) = self.near() {
-            near.start();
-        }
+        self.local.near().inspect(|near| near.start());
+    }
+
+    /// Begins a fill that runs no handler, for a result that the caller has already.
+    #[cfg(feature = "values")]
+    pub(crate) async fn begin_write(mut lookup: Lookup) -> Box<Fill> {
+        turn::fill_alone(&mut lookup, queue::Permit::default()).await
+    }
+
+    /// Once polled, it runs to its end even if the caller goes away. On `Err` it has taken effect
+    /// in this process, and the store gets it before this process trusts the store again.
+    pub(crate) async fn invalidate(&self, scopes: Vec<Scope>) -> Result<(), Error> {
+        self.start_invalidation(scopes, None, true).await
+    }
+
+    /// Starts it at once. `debt` is the one that stood for it until now, if any.
+    fn start_invalidation(
+        &self,
+        scopes: Vec<Scope>,
+        debt: Option<Debt>,
+        caller_handles_failure: bool,
+    ) -> impl Future<Output = Result<(), Error>> + Send + use<> {
+        let running = match &self.remote {
+            _ if scopes.is_empty() => None,
+            Some(remote) => {
+                let debt = debt.unwrap_or_else(|| remote.owe_invalidation());
+                Some(remote.invalidate(scopes, debt, caller_handles_failure))
+            }
+            None => {
+                self.local.invalidate(&scopes);
+                self.counters.invalidation(true);
+                None
+            }
+        };
+        async move { if let Some(running) = running { running.await } else { Ok(()) } }
     }
 
     /// Asks every part of the store for an answer.
     #[cfg(feature = "admin")]
     pub(crate) async fn ping(&self) -> Result<(), Error> {
         let Some(remote) = &self.remote else { return Ok(()) };
-        let mut pings = tokio::task::JoinSet::new();
-        for index in 0..remote.store.partitions.len() {
-            let (remote, scopes) = (Arc::clone(remote), &[crate::store::scope::Scope::ALL]);
-            pings.spawn(async move {
-                remote
-                    .call(index, &mut remote.full_budget(), |store| store.read(&[], scopes))
-                    .await
-                    .map(drop)
-            });
-        }
-        pings.join_all().await.into_iter().collect()
+        remote.ping().await
     }
 
     pub(crate) async fn shutdown(&self) -> Result<(), Error> {
         let Some(remote) = &self.remote else { return Ok(()) };
-        if let Some(near) = &remote.near {
+        if let Some(near) = self.local.near() {
             near.stop().await;
         }
-        remote.replayed().await
+        remote.settle_debts().await
     }
 
     pub(crate) fn stats(&self) -> Stats {
@@ -194,17 +186,24 @@ impl Engine {
         }
     }
 
-    /// `true` once in each outage, for the one failed invalidation that is worth a log line.
-    pub(crate) fn is_news_of_failure(&self) -> bool {
-        self.remote
-            .as_ref()
-            .is_none_or(|remote| !remote.failure_logged.swap(true, Ordering::Relaxed))
+    fn remote(&self) -> Option<&Arc<Remote>> {
+        self.remote.as_ref()
     }
 
-    fn admit(&self, key: Key, entry: &Arc<Entry>, watch: &Watch) -> Result<(), Reason> {
-        self.local.admit(key, entry, watch)?;
-        self.counters.local_bytes(|| self.local.bytes());
-        Ok(())
+    fn flights(&self) -> &Arc<Flights> {
+        &self.flights
+    }
+
+    fn fill_queue(&self) -> &FillQueue {
+        &self.fill_queue
+    }
+
+    fn recent_fills(&self) -> &RecentFills {
+        &self.recent_fills
+    }
+
+    fn background(&self) -> &BackgroundFills {
+        &self.background
     }
 
     fn tick(&self) -> u64 {

@@ -9,6 +9,7 @@ pub(crate) mod freshness;
 #[cfg(feature = "json")]
 pub(crate) mod json;
 pub(crate) mod list;
+pub(crate) mod prepared;
 pub(crate) mod query;
 pub(crate) mod range;
 pub(crate) mod tags;

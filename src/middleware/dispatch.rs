@@ -1,19 +1,20 @@
 //! A request meets a policy. A bypass or a hit in this process is settled here, without waiting;
-//! anything else becomes an [`Exchange`].
+//! anything else becomes a [`Miss`].
 
 use std::sync::Arc;
 
 use http::request::Parts;
 use http::{Method, Request};
 
-use super::exchange::Exchange;
+use super::miss::{CacheableRequest, Miss};
 use super::report::Report;
-use super::subject::Subject;
-use super::{Inner, InnerBody, NO_CACHE_LAYER, PolicyFuture, local_hit, nesting, router, write};
+use super::write::Write;
+use super::{Inner, InnerBody, NO_CACHE_LAYER, PolicyFuture, axum, hit, nesting};
 use crate::http::target;
-use crate::middleware::probe::Probe;
-use crate::policy::request::{self, Asked};
-use crate::policy::rules::{Mode, Place, Rules};
+use crate::middleware::probe::WarmingProbe;
+use crate::policy::learned::Site;
+use crate::policy::request::{self, RequestFacts};
+use crate::policy::rules::{Mode, Rules};
 use crate::store::key::KeyHasher;
 use crate::store::scope::Scope;
 use crate::{Cache, Reason};
@@ -33,7 +34,7 @@ where
 {
     let (mut parts, body) = request.into_parts();
     let depth = nesting::enter(&mut parts);
-    let route = router::route(&parts);
+    let route = axum::route(&parts);
     let Some(cache) = parts.extensions.get::<Cache>() else {
         if rules.mode == Mode::Never {
             return bypass(inner, rules, depth, parts, body, Reason::Never);
@@ -41,29 +42,27 @@ where
         rules.complain(route, NO_CACHE_LAYER);
         return bypass(inner, rules, depth, parts, body, Reason::NoCacheLayer);
     };
-    if router::is_unknown_axum::<S, B>() {
+    if axum::is_unknown_axum::<S, B>() {
         let reason = rules.complain(route, UNKNOWN_AXUM);
         return bypass(inner, rules, depth, parts, body, reason);
     }
-    let is_post = parts.method == Method::POST;
-    if rules.learned.has_inner_policies()
-        && rules.reads(&parts.method)
-        && route.is_some_and(|route| {
-            rules.learned.has_inner_policy(route, Place { depth, post: is_post })
-        })
-    {
-        return bypass(inner, rules, depth, parts, body, Reason::InnerPolicy);
+    if rules.learned.has_inner_policies() && rules.reads(&parts.method) {
+        let site = nesting::site(&parts, route, rules, depth);
+        if rules.learned.has_inner_policy(site) {
+            let path = if let Site::Path(path) = site { Some(path) } else { None };
+            return step_aside(inner, rules, depth, parts, body, path);
+        }
     }
-    let asked = Asked {
-        notable: request::notable(&parts.headers, cache.credentials()),
+    let facts = RequestFacts {
+        special_fields: request::special_fields(&parts.headers, cache.credentials()),
         parts: &parts,
-        uri: router::full_uri(&parts),
+        uri: axum::full_uri(&parts),
         route,
         depth,
         credentials: cache.credentials(),
     };
     let mut key = KeyHasher::new(request::KEY_KIND);
-    if let Err(reason) = rules.write_key(asked, &mut key) {
+    if let Err(reason) = rules.write_key(facts, &mut key) {
         return bypass(inner, rules, depth, parts, body, reason);
     }
 
@@ -73,15 +72,15 @@ where
         let spare = inner.clone();
         std::mem::replace(inner, spare)
     };
-    let probe = parts.extensions.get::<Probe>().cloned();
-    let hit = if is_post || probe.is_some() {
+    let probe = parts.extensions.get::<WarmingProbe>().cloned();
+    let hit = if parts.method == Method::POST || probe.is_some() {
         Err(key.finish())
     } else {
-        local_hit::answer(cache, rules, asked, &key)
+        hit::from_this_process(cache, rules, facts, &key)
     };
     let key = match hit {
         Ok(mut response) => {
-            if !router::is_always_ready::<S>() {
+            if !axum::is_always_ready::<S>() {
                 drop(take_ready());
             }
             if depth > 0 {
@@ -93,8 +92,8 @@ where
     };
 
     let cache = cache.clone();
-    let parameters = router::parameters(&mut parts);
-    let (route, path) = (router::route(&parts), router::full_uri(&parts).path());
+    let parameters = axum::parameters(&mut parts);
+    let (route, path) = (axum::route(&parts), axum::full_uri(&parts).path());
     let dependencies = match rules.dependencies(route, path, parameters.as_ref()) {
         Ok(dependencies) => dependencies,
         Err(reason) => return bypass(inner, rules, depth, parts, body, reason),
@@ -102,8 +101,38 @@ where
     #[cfg(feature = "admin")]
     cache.policies().note(rules, depth);
     let report = Report::new(&parts, rules, depth);
-    let subject = Subject { cache, rules: Arc::clone(rules), depth, key, dependencies, probe };
-    PolicyFuture::pending(Exchange { service: take_ready(), parts, body, subject }.run(report))
+    let request = CacheableRequest {
+        head: parts,
+        cache,
+        rules: Arc::clone(rules),
+        depth,
+        key,
+        dependencies,
+        probe,
+    };
+    PolicyFuture::pending(Miss::new(request, body, take_ready()).answer(report))
+}
+
+/// Leaves a request to a policy further in. `path` is set if that is known only by the path.
+fn step_aside<S: Inner<B, R>, B, R: InnerBody>(
+    inner: &mut S,
+    rules: &Arc<Rules>,
+    depth: u8,
+    parts: Parts,
+    body: B,
+    path: Option<u64>,
+) -> PolicyFuture<R, S::Error> {
+    let answer = bypass(inner, rules, depth, parts, body, Reason::InnerPolicy);
+    let Some(path) = path else { return answer };
+    let rules = Arc::clone(rules);
+    PolicyFuture::pending(async move {
+        // Unlike a route, a path can lead somewhere else the next time.
+        answer.await.inspect(|response| {
+            if !nesting::is_decided(response) {
+                rules.learned.forget_inner_policy(path);
+            }
+        })
+    })
 }
 
 fn bypass<S: Inner<B, R>, B, R: InnerBody>(
@@ -124,13 +153,10 @@ fn bypass<S: Inner<B, R>, B, R: InnerBody>(
     };
 
     // RFC 9111 §4.4
-    let uri = router::full_uri(&parts);
+    let uri = axum::full_uri(&parts);
     let (host, path) = (target::host(uri, &parts.headers).to_owned(), uri.path().to_owned());
-    let write = write::Write::new(
-        cache,
-        vec![Scope::path(&path)],
-        inner.call(Request::from_parts(parts, body)),
-    );
+    let write =
+        Write::new(&cache, vec![Scope::path(&path)], inner.call(Request::from_parts(parts, body)));
     PolicyFuture::pending(async move {
         let result = write.finish(|response| {
             let status = response.status();

@@ -1,38 +1,27 @@
-//! The layers. A request's way through them starts in [`dispatch`].
+//! The layers. A request's way through them starts in [`dispatch`]. It is answered in [`hit`] if
+//! this process has a fresh entry, and otherwise goes to the engine by way of [`miss`]. Writes and
+//! their invalidations are in [`write`].
 
-mod answer;
-mod background;
+mod axum;
 mod body;
-mod call;
 mod dispatch;
-mod exchange;
-#[cfg(feature = "axum")]
-mod extract;
-mod fill;
 mod future;
-pub(crate) mod hot;
-mod invalidates;
+mod hit;
 mod layer;
-mod local_hit;
+mod miss;
 pub(crate) mod nesting;
 pub(crate) mod probe;
-mod recorder;
 mod report;
-mod request_body;
-mod router;
-mod session;
-mod storing;
-mod subject;
 mod write;
 
-pub use self::body::CacheBody;
 #[cfg(feature = "axum")]
-pub use self::extract::MissingCacheLayer;
+pub use self::axum::MissingCacheLayer;
+pub use self::body::{CacheBody, RequestBody};
 pub use self::future::{CacheFuture, PolicyFuture};
-pub use self::invalidates::{Invalidates, InvalidatesFuture, InvalidatesService};
 pub use self::layer::{CacheLayer, CacheService, PolicyService};
-pub use self::request_body::RequestBody;
-
+#[cfg(feature = "admin")]
+pub(crate) use self::miss::fill_options;
+pub use self::write::{Invalidates, InvalidatesFuture, InvalidatesService};
 use crate::error::BoxError;
 
 const NO_CACHE_LAYER: &str = "no CacheLayer is above it; add `.layer(CacheLayer::new(cache))` to the router, after its routes and its other caching layers";

@@ -8,18 +8,23 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, Response};
+use http::{HeaderMap, HeaderName, Method, Response};
 use tokio::sync::watch;
+
+use super::axum;
+use crate::http::target;
+use crate::policy::learned::{Place, Site};
+use crate::policy::rules::Rules;
 
 /// A request extension: the policies that this request has passed.
 #[derive(Clone)]
 struct Enclosing {
     depth: u8,
-    fill: Option<Arc<Claim>>,
+    fill: Option<Arc<OuterFill>>,
 }
 
 /// An outer policy's fill, which an inner policy calls off.
-pub(super) struct Claim {
+pub(super) struct OuterFill {
     claimed: watch::Sender<bool>,
     /// The fields that the outer policy took off the request to get a whole response.
     withheld: HeaderMap,
@@ -33,11 +38,26 @@ struct Decided;
 #[inline]
 pub(super) fn enter(request: &mut Parts) -> u8 {
     let Some(enclosing) = request.extensions.get_mut::<Enclosing>() else { return 0 };
-    if let Some(claim) = enclosing.fill.take() {
-        claim.claimed.send_replace(true);
-        request.headers.extend(claim.withheld.clone());
+    if let Some(outer_fill) = enclosing.fill.take() {
+        outer_fill.claimed.send_replace(true);
+        request.headers.extend(outer_fill.withheld.clone());
     }
     enclosing.depth
+}
+
+/// Where in the app a request meets a policy.
+pub(super) fn site<'a>(
+    request: &Parts,
+    route: Option<&'a str>,
+    rules: &Rules,
+    depth: u8,
+) -> Site<'a> {
+    let (place, uri) =
+        (Place { depth, post: request.method == Method::POST }, axum::full_uri(request));
+    match route {
+        Some(route) => Site::Route(route, place),
+        None => rules.learned.path_site(target::host(uri, &request.headers), uri.path(), place),
+    }
 }
 
 /// Notes on a request that goes on that it has passed this policy.
@@ -46,7 +66,11 @@ pub(super) fn pass(request: &mut Parts, depth: u8) {
 }
 
 /// [`pass`] for a fill. Takes the fields in `withhold` off the request, until it is claimed.
-pub(super) fn pass_for_fill(request: &mut Parts, depth: u8, withhold: &[HeaderName]) -> Arc<Claim> {
+pub(super) fn pass_for_fill(
+    request: &mut Parts,
+    depth: u8,
+    withhold: &[HeaderName],
+) -> Arc<OuterFill> {
     let mut withheld = HeaderMap::new();
     for name in withhold {
         withheld.extend(
@@ -54,14 +78,14 @@ pub(super) fn pass_for_fill(request: &mut Parts, depth: u8, withhold: &[HeaderNa
         );
         request.headers.remove(name);
     }
-    let claim = Arc::new(Claim { claimed: watch::Sender::new(false), withheld });
+    let outer_fill = Arc::new(OuterFill { claimed: watch::Sender::new(false), withheld });
     request
         .extensions
-        .insert(Enclosing { depth: depth.saturating_add(1), fill: Some(Arc::clone(&claim)) });
-    claim
+        .insert(Enclosing { depth: depth.saturating_add(1), fill: Some(Arc::clone(&outer_fill)) });
+    outer_fill
 }
 
-impl Claim {
+impl OuterFill {
     /// Runs the inner call, and `step_aside` as soon as an inner policy shows itself.
     pub(super) async fn watch<R, E>(
         &self,

@@ -8,13 +8,13 @@ use crate::util::lock;
 
 /// A request extension by which warming learns the outcome of its request.
 #[derive(Clone)]
-pub(crate) struct Probe {
+pub(crate) struct WarmingProbe {
     /// An entry that won't stay fresh for this long is filled again.
     pub(crate) fresh_for: Duration,
     pub(crate) outcome: Arc<Mutex<Option<Outcome>>>,
 }
 
-impl Probe {
+impl WarmingProbe {
     pub(crate) fn note(&self, outcome: Outcome) {
         let mut noted = lock(&self.outcome);
         // A short stream may have been stored before its head is reported.

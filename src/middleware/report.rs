@@ -7,9 +7,9 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, Response};
 use tracing::Span;
 
-use super::{CacheBody, nesting, router};
+use super::{CacheBody, axum, nesting};
 use crate::http::fields;
-use crate::middleware::probe::Probe;
+use crate::middleware::probe::WarmingProbe;
 use crate::policy::rules::Rules;
 use crate::telemetry::Outcome;
 use crate::telemetry::RouteId;
@@ -22,7 +22,7 @@ pub(super) struct Report {
     cache: Option<(Cache, RouteId)>,
     rules: Arc<Rules>,
     depth: u8,
-    probe: Option<Probe>,
+    probe: Option<WarmingProbe>,
     pub(super) span: Span,
 }
 
@@ -30,10 +30,10 @@ impl Report {
     pub(super) fn new(request: &Parts, rules: &Arc<Rules>, depth: u8) -> Self {
         let cache = request.extensions.get::<Cache>();
         let cache = cache
-            .map(|cache| (cache.clone(), cache.engine().counters.route(router::route(request))));
+            .map(|cache| (cache.clone(), cache.engine().counters().route(axum::route(request))));
         let span = cache
             .as_ref()
-            .map_or_else(Span::none, |(cache, route)| cache.engine().counters.span(*route));
+            .map_or_else(Span::none, |(cache, route)| cache.engine().counters().span(*route));
         Self {
             cache,
             rules: Arc::clone(rules),
@@ -45,13 +45,14 @@ impl Report {
 
     pub(super) fn finish<B, E>(
         &self,
-        result: Result<(Response<B>, Outcome), E>,
+        result: Result<Response<B>, E>,
+        outcome: Outcome,
     ) -> Result<Response<B>, E> {
-        let (mut response, outcome) =
+        let mut response =
             result.inspect_err(|_| self.count(Outcome::Miss(Err(Reason::ServiceError))))?;
         if outcome != Outcome::Bypass(Reason::InnerPolicy) && !nesting::is_decided(&response) {
             self.count(outcome);
-            present(
+            add_cache_headers(
                 self.cache.as_ref().map(|(cache, _)| cache),
                 &self.rules,
                 response.headers_mut(),
@@ -69,14 +70,12 @@ impl Report {
         result: Result<Response<R>, E>,
         reason: Reason,
     ) -> Result<Response<CacheBody<R>>, E> {
-        self.finish(
-            result.map(|response| (response.map(CacheBody::inner), Outcome::Bypass(reason))),
-        )
+        self.finish(result.map(|response| response.map(CacheBody::inner)), Outcome::Bypass(reason))
     }
 
     fn count(&self, outcome: Outcome) {
         if let Some((cache, route)) = &self.cache {
-            cache.engine().counters.request(*route, outcome, &self.span);
+            cache.engine().counters().request(*route, outcome, &self.span);
         }
         if let Some(probe) = &self.probe {
             probe.note(outcome);
@@ -85,7 +84,7 @@ impl Report {
 }
 
 /// Adds the headers that the policy and the outcome call for.
-pub(super) fn present(
+pub(super) fn add_cache_headers(
     cache: Option<&Cache>,
     rules: &Rules,
     headers: &mut HeaderMap,

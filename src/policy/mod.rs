@@ -1,12 +1,13 @@
 //! What the user chose for a route, and the decisions that follow from it.
 
+pub(crate) mod learned;
 mod options;
 mod parts;
 #[cfg(feature = "admin")]
 pub(crate) mod registry;
 pub(crate) mod request;
 pub(crate) mod response;
-pub(crate) mod reuse;
+mod reuse;
 pub(crate) mod rules;
 pub(crate) mod template;
 
@@ -63,7 +64,7 @@ impl CachePolicy {
         );
         advise(ttl > MAX_TTL, "this TTL is cut to a year; check its unit, or pass a year or less");
         let ttl = ttl.min(MAX_TTL);
-        Self::new(Mode::Ttl(ttl)).shaping("ttl", millis(ttl), |_| {})
+        Self::new(Mode::Ttl(ttl)).part_of_key("ttl", millis(ttl), |_| {})
     }
 
     /// Caches as a shared HTTP cache does, by RFC 9111, 5861 and 9213: the response's headers
@@ -73,7 +74,7 @@ impl CachePolicy {
     /// or DELETE through this policy invalidates its path. A response to a request with
     /// credentials is stored only if it says `public`, `s-maxage` or `must-revalidate`.
     pub fn from_headers() -> Self {
-        Self::new(Mode::FromHeaders).shaping("from_headers", "", |_| {})
+        Self::new(Mode::FromHeaders).part_of_key("from_headers", "", |_| {})
     }
 
     /// Caches nothing: exempts a route from a default policy or from its router's.
@@ -93,7 +94,12 @@ impl CachePolicy {
 
     /// Changes a setting that shapes entries, and with it every key. `name` and `value` are part
     /// of the stored format.
-    fn shaping(self, name: &str, value: impl AsRef<[u8]>, change: impl FnOnce(&mut Rules)) -> Self {
+    fn part_of_key(
+        self,
+        name: &str,
+        value: impl AsRef<[u8]>,
+        change: impl FnOnce(&mut Rules),
+    ) -> Self {
         self.with(|rules| {
             rules.fingerprint = KeyHasher::new("policy")
                 .part(rules.fingerprint.as_bytes())
@@ -104,7 +110,7 @@ impl CachePolicy {
         })
     }
 
-    /// [`Self::shaping`] for a value that has to be parsed.
+    /// [`Self::part_of_key`] for a value that has to be parsed.
     fn parsed<T>(
         self,
         name: &str,
@@ -112,7 +118,7 @@ impl CachePolicy {
         parsed: Result<T, String>,
         change: impl FnOnce(&mut Rules, T),
     ) -> Self {
-        self.shaping(name, text, |rules| match parsed {
+        self.part_of_key(name, text, |rules| match parsed {
             Ok(value) => change(rules, value),
             Err(mistake) => _ = rules.mistake.get_or_insert(mistake),
         })

@@ -22,7 +22,12 @@ impl Policies {
         lock(&self.0).iter().map(|((_, depth), rules)| (Arc::clone(rules), *depth)).collect()
     }
 
+    /// A policy with closures is left out. They expect a request that has passed the app's layers,
+    /// and they may hold the cache, which would then hold itself and never be freed.
     pub(crate) fn note(&self, rules: &Arc<Rules>, depth: u8) {
+        if rules.has_closures() {
+            return;
+        }
         let mut known = lock(&self.0);
         if known.len() < MAX_POLICIES {
             known.entry((rules.fingerprint, depth)).or_insert_with(|| Arc::clone(rules));

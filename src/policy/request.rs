@@ -22,7 +22,7 @@ pub(crate) const CREDENTIALS: [HeaderName; 3] =
 
 /// A request, with what the router and the cache know about it.
 #[derive(Clone, Copy)]
-pub(crate) struct Asked<'a> {
+pub(crate) struct RequestFacts<'a> {
     pub(crate) parts: &'a Parts,
     /// The URI before any router took a prefix off it.
     pub(crate) uri: &'a Uri,
@@ -31,8 +31,8 @@ pub(crate) struct Asked<'a> {
     /// How many policies enclose this one.
     pub(crate) depth: u8,
     pub(crate) credentials: &'a [HeaderName],
-    /// What [`notable`] makes of its fields.
-    pub(crate) notable: Option<&'a HeaderMap>,
+    /// What [`special_fields`] makes of its fields.
+    pub(crate) special_fields: Option<&'a HeaderMap>,
 }
 
 /// What a request's entry depends on, before its handler has declared anything.
@@ -48,11 +48,11 @@ pub(crate) fn has_credentials(headers: &HeaderMap, credentials: &[HeaderName]) -
 
 /// A request's fields, unless none of them can make it bypass the cache or get less than a whole
 /// entry. One pass over them costs less than a search for each of these.
-pub(crate) fn notable<'a>(
+pub(crate) fn special_fields<'a>(
     headers: &'a HeaderMap,
     credentials: &[HeaderName],
 ) -> Option<&'a HeaderMap> {
-    let is_notable = |name: &HeaderName| {
+    let is_special = |name: &HeaderName| {
         let text = name.as_str();
         text.starts_with("if-")
             || matches!(
@@ -66,7 +66,7 @@ pub(crate) fn notable<'a>(
             )
             || credentials.contains(name)
     };
-    headers.keys().any(is_notable).then_some(headers)
+    headers.keys().any(is_special).then_some(headers)
 }
 
 /// The key of the variant that a request selects, where responses vary by `names`.
@@ -82,15 +82,19 @@ pub(crate) fn variant_key(key: &Key, names: &[String], request: &HeaderMap) -> K
 impl Rules {
     /// The key of a request that may be cached. That of a POST still needs [`Self::key_with_body`].
     #[cfg(any(test, feature = "admin"))]
-    pub(crate) fn key(&self, asked: Asked<'_>) -> Result<Key, Reason> {
+    pub(crate) fn key(&self, request: RequestFacts<'_>) -> Result<Key, Reason> {
         let mut hasher = KeyHasher::new(KEY_KIND);
-        self.write_key(asked, &mut hasher).map(|()| hasher.finish())
+        self.write_key(request, &mut hasher).map(|()| hasher.finish())
     }
 
     /// Writes the key of a request that may be cached to a new hasher of [`KEY_KIND`].
-    pub(crate) fn write_key(&self, asked: Asked<'_>, hasher: &mut KeyHasher) -> Result<(), Reason> {
-        self.admit(asked)?;
-        let Asked { parts, uri, depth, credentials, .. } = asked;
+    pub(crate) fn write_key(
+        &self,
+        request: RequestFacts<'_>,
+        hasher: &mut KeyHasher,
+    ) -> Result<(), Reason> {
+        self.admit(request)?;
+        let RequestFacts { parts, uri, depth, credentials, .. } = request;
         let headers = &parts.headers;
         hasher.part(&self.fingerprint.as_bytes()[..8]).part([depth]);
 
@@ -128,15 +132,16 @@ impl Rules {
 
     fn admit(
         &self,
-        Asked { parts, route, notable, credentials, .. }: Asked<'_>,
+        RequestFacts { parts, route, special_fields, credentials, .. }: RequestFacts<'_>,
     ) -> Result<(), Reason> {
         refuse_if(self.mode == Mode::Never, Reason::Never)?;
         refuse_if(!self.reads(&parts.method), Reason::Method)?;
         if let Some(mistake) = &self.mistake {
             return Err(self.complain(route, mistake));
         }
-        notable.map_or(Ok(()), |headers| self.admit_fields(&parts.method, headers))?;
-        let identified = || notable.is_some_and(|headers| has_credentials(headers, credentials));
+        special_fields.map_or(Ok(()), |headers| self.admit_fields(&parts.method, headers))?;
+        let identified =
+            || special_fields.is_some_and(|headers| has_credentials(headers, credentials));
         match self.audience {
             // Under `from_headers()` the response decides.
             Audience::Anonymous => {
@@ -148,7 +153,7 @@ impl Rules {
         }
     }
 
-    /// Each field that is read here is one that [`notable`] looks for.
+    /// Each field that is read here is one that [`special_fields`] looks for.
     fn admit_fields(&self, method: &Method, headers: &HeaderMap) -> Result<(), Reason> {
         refuse_if(headers.contains_key(header::UPGRADE), Reason::Upgrade)?;
         // A handler may read the body of a GET, which is no part of the key.

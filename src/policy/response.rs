@@ -25,7 +25,7 @@ pub(crate) struct Storable {
 
 /// The request that a response answers.
 #[derive(Clone, Copy)]
-pub(crate) struct Answered<'a> {
+pub(crate) struct AnsweredRequest<'a> {
     pub(crate) headers: &'a HeaderMap,
     pub(crate) credentials: &'a [HeaderName],
     /// How long the handler took.
@@ -48,7 +48,7 @@ pub(super) fn is_never_stored(status: StatusCode) -> bool {
 impl Rules {
     pub(crate) fn judge(
         &self,
-        request: Answered<'_>,
+        request: AnsweredRequest<'_>,
         response: &Parts,
     ) -> Result<Storable, Reason> {
         let Parts { status, headers, extensions, .. } = response;
@@ -117,7 +117,7 @@ impl Rules {
     /// RFC 9111 §3 and §4.2.
     fn stated_lifetime(
         &self,
-        request: Answered<'_>,
+        request: AnsweredRequest<'_>,
         response: &Parts,
         own_ttl: Option<Duration>,
         vary: &[String],

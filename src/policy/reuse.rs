@@ -2,44 +2,12 @@
 
 use std::time::Duration;
 
-use http::{HeaderMap, Response};
+use http::HeaderMap;
 use tokio::time::Instant;
 
 use super::rules::{Mode, Rules};
 use crate::store::entry::Entry;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Reuse {
-    Fresh,
-    /// Fresh, and close enough to its end to be refreshed.
-    Expiring,
-    /// Stale, and may be served while it is refreshed.
-    WhileRevalidating,
-    /// Stale, which the client says it accepts.
-    Tolerated,
-    /// The handler has to be asked.
-    Expired,
-    /// The client wants a newer one.
-    Declined,
-}
-
-/// How a handler call went wrong.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Failure {
-    /// A 5xx, or no answer by the soft timeout.
-    Answer,
-    /// The service returned an error: for a proxy, the upstream can't be reached.
-    Service,
-}
-
-impl Failure {
-    pub(crate) fn of<B, E>(result: &Result<Response<B>, E>) -> Option<Self> {
-        match result {
-            Ok(response) => response.status().is_server_error().then_some(Self::Answer),
-            Err(_) => Some(Self::Service),
-        }
-    }
-}
+use crate::store::reuse::{Failure, Reuse};
 
 impl Rules {
     pub(crate) fn reuse(&self, entry: &Entry, request: &HeaderMap, now: Instant) -> Reuse {

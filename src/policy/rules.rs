@@ -1,23 +1,21 @@
 //! A policy's settings, as the middleware reads them.
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, StatusCode};
 
+use super::learned::Learned;
 use super::template::Template;
 use crate::TagHeader;
-use crate::engine::Coalescing;
 use crate::http::query::QueryFilter;
 use crate::store::entry::DEFAULT_MAX_BODY;
 use crate::store::key::{Key, KeyHasher};
-use crate::telemetry::mistakes::Complaints;
 
 pub(crate) type KeyPart = Arc<dyn Fn(&Parts) -> Option<String> + Send + Sync>;
 
+pub(crate) const DEFAULT_MAX_WAIT: Duration = Duration::from_secs(10);
 /// A body of unknown length may never end, so its waiters give up sooner.
 const DEFAULT_STREAM_WAIT: Duration = Duration::from_secs(2);
 
@@ -57,8 +55,13 @@ pub(crate) struct Rules {
     pub(crate) tag_headers: Vec<TagHeader>,
     pub(crate) client_directives: bool,
 
-    pub(crate) coalescing: Coalescing,
+    pub(crate) max_wait: Duration,
     pub(crate) stream_wait: Duration,
+    pub(crate) fleet_lock: bool,
+    pub(crate) fill_queue: bool,
+    pub(crate) max_concurrent_fills: Option<usize>,
+    pub(crate) finish_abandoned_fills: bool,
+    pub(crate) stale_if_store_down: Duration,
 
     /// The first setting that can't work, with its fix.
     pub(crate) mistake: Option<String>,
@@ -116,57 +119,25 @@ impl Rules {
             cache_control: None,
             tag_headers: Vec::new(),
             client_directives: false,
-            coalescing: Coalescing::default(),
+            max_wait: DEFAULT_MAX_WAIT,
             stream_wait: DEFAULT_STREAM_WAIT,
+            fleet_lock: true,
+            fill_queue: true,
+            max_concurrent_fills: None,
+            finish_abandoned_fills: false,
+            stale_if_store_down: Duration::ZERO,
             mistake: None,
             learned: Learned::default(),
         }
     }
 
+    /// Whether its keys call closures of the user's, which may hold anything.
+    #[cfg(feature = "admin")]
+    pub(super) fn has_closures(&self) -> bool {
+        !self.key_parts.is_empty() || matches!(self.audience, Audience::PerUser(_))
+    }
+
     pub(crate) fn is_per_user(&self) -> bool {
         matches!(self.audience, Audience::PerCredentials | Audience::PerUser(_))
-    }
-}
-
-/// What a policy finds out while it runs. A changed copy of the policy starts afresh.
-#[derive(Default)]
-pub(crate) struct Learned {
-    pub(crate) complaints: Complaints,
-    has_inner_policies: AtomicBool,
-    /// By route pattern, where the policy has another further in. One policy may sit at several
-    /// depths of a route.
-    inner_policies: RwLock<HashMap<Box<str>, Vec<Place>>>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Place {
-    pub(crate) depth: u8,
-    /// A route's POST handler has layers of its own.
-    pub(crate) post: bool,
-}
-
-impl Learned {
-    pub(crate) fn has_inner_policies(&self) -> bool {
-        self.has_inner_policies.load(Ordering::Relaxed)
-    }
-
-    pub(crate) fn has_inner_policy(&self, route: &str, place: Place) -> bool {
-        let routes = self.inner_policies.read().unwrap_or_else(PoisonError::into_inner);
-        routes.get(route).is_some_and(|places| places.contains(&place))
-    }
-
-    pub(crate) fn note_inner_policy(&self, route: &str, place: Place) {
-        let mut routes = self.inner_policies.write().unwrap_or_else(PoisonError::into_inner);
-        let places = routes.entry(route.into()).or_default();
-        if !places.contains(&place) {
-            places.push(place);
-        }
-        self.has_inner_policies.store(true, Ordering::Relaxed);
-    }
-}
-
-impl Clone for Learned {
-    fn clone(&self) -> Self {
-        Self::default()
     }
 }

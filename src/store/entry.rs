@@ -1,17 +1,16 @@
 //! Entries: what is cached, with its lifetime and its scopes.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use tokio::time::Instant;
 
+use super::key::Key;
 use super::labels::Labels;
-use super::memory::Stamp;
 use super::scope::Scope;
-use crate::util::random;
 
 /// The longest TTL or stale window. Longer ones are cut to this.
 pub(crate) const MAX_TTL: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -23,17 +22,18 @@ pub(crate) const LARGEST_BODY: usize = 256 << 20;
 /// A TTL within the limit, shortened by a random share of up to `jitter`, which is from 0 to 1.
 pub(crate) fn jittered(ttl: Duration, jitter: f64) -> Duration {
     let ttl = ttl.min(MAX_TTL);
-    let share = (random() >> 11) as f64 / (1_u64 << 53) as f64;
-    ttl.saturating_sub(ttl.mul_f64(jitter * share))
+    ttl.saturating_sub(ttl.mul_f64(jitter * fastrand::f64()))
 }
 
 /// The names of the request fields that choose between a key's variants.
 pub(crate) type Vary = Arc<[String]>;
 
+/// Gives the key of a request's variant, from the names of the fields that choose it.
+pub(crate) type VariantOf<'a> = &'a (dyn Fn(&[String]) -> Key + Sync);
+
 /// What one key holds.
-#[derive(Clone)]
-pub(crate) enum Item {
-    Entry(Arc<Entry>),
+pub(crate) enum Item<E = Entry> {
+    Entry(Arc<E>),
     /// The key has variants, each under a key of its own that these names lead to.
     Directory(Vary),
 }
@@ -50,12 +50,6 @@ pub(crate) struct Entry {
     pub(super) loaded: (Instant, Duration),
     /// Under sliding expiry, how old it was in milliseconds when it was last renewed.
     pub(super) renewed: AtomicU64,
-    /// Its scopes' stamps in this process, from when it is admitted there.
-    pub(super) local_stamps: OnceLock<Box<[Arc<Stamp>]>>,
-    /// It was admitted there, and has since been replaced, removed or evicted.
-    pub(super) delisted: AtomicBool,
-    /// Its headers as hits in this process get them, made at the first.
-    pub(crate) hit_headers: OnceLock<HeaderMap>,
 }
 
 /// What a front door stores. The engine never looks inside.
@@ -108,6 +102,12 @@ impl Lifetime {
             initial_age: Duration::ZERO,
             idle,
         }
+    }
+
+    /// Whether waiters may have the entry. One that is stale from the start is kept only to be
+    /// revalidated.
+    pub(crate) fn is_shareable(&self) -> bool {
+        !self.fresh.max(self.while_revalidating).is_zero()
     }
 
     /// How often at most an instance renews a sliding entry in a shared store.
@@ -167,6 +167,11 @@ impl Entry {
     /// Notes that it was renewed when it was `elapsed` old.
     pub(crate) fn renew(&self, elapsed: Duration) {
         self.renewed.fetch_max(elapsed.as_millis() as u64, Ordering::Relaxed);
+    }
+
+    /// Under sliding expiry, whether it has gone without a hit for too long.
+    pub(crate) fn has_idled_out(&self, now: Instant) -> bool {
+        !self.lifetime.idle.is_zero() && self.unrenewed(now) >= self.lifetime.idle
     }
 
     pub(crate) fn is_kept(&self, now: Instant) -> bool {

@@ -1,8 +1,8 @@
 //! The bytes of an entry. Anything damaged, misplaced or of another version decodes to `None`.
 //! docs/format.md gives the layout. The store appends the stamps.
 
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::{Buf, BufMut, Bytes};
@@ -163,9 +163,6 @@ fn read_entry(
         size: source.len(),
         loaded: (Instant::now(), now.saturating_sub(stored_at)),
         renewed: AtomicU64::new(0),
-        local_stamps: OnceLock::new(),
-        delisted: AtomicBool::new(false),
-        hit_headers: OnceLock::new(),
     })
 }
 

@@ -20,7 +20,7 @@ impl Labels {
         Self(bytes.into())
     }
 
-    #[cfg(feature = "admin")]
+    #[cfg(any(feature = "admin", feature = "values"))]
     pub(crate) fn iter(&self) -> impl Iterator<Item = std::borrow::Cow<'_, str>> {
         let mut rest = &self.0[..];
         std::iter::from_fn(move || {

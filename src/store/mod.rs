@@ -16,6 +16,7 @@ pub(crate) mod memory;
 mod names;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
+pub(crate) mod reuse;
 pub(crate) mod scope;
 pub(crate) mod token;
 
@@ -32,14 +33,20 @@ use self::token::Token;
 use crate::Error;
 use crate::util::BoxFuture;
 
-/// How long the stamps that a fill takes are kept for it. A slower fill is not stored.
+/// How long a fill may take, and still be sure to be stored.
 pub(crate) const FILL_WINDOW: Duration = Duration::from_secs(600);
+/// How long the stamps that a fill takes outlive the last sign of it. It is short, so that
+/// responses which are never stored leave nothing behind.
+pub(crate) const FILL_STAMP_TTL: Duration = Duration::from_secs(20);
 /// How long a lock outlives the last sign of its owner.
 pub(crate) const LOCK_TTL: Duration = Duration::from_secs(3);
 /// How long a key is remembered as unshareable.
 pub(crate) const PASS_TTL: Duration = Duration::from_secs(5);
 /// The most scopes in one record of the log.
 pub(crate) const RECORD_SCOPES: usize = 256;
+
+/// The most records of the log that a commit reads by itself.
+pub(crate) const COMMIT_RECORDS: u64 = 64;
 
 pub(crate) type StoreFuture<'a, T> = BoxFuture<'a, Result<T, Error>>;
 
@@ -50,12 +57,21 @@ pub(crate) struct SharedStore {
     pub(crate) locate: Box<dyn Fn(&Key) -> usize + Send + Sync>,
     /// The log of partition 0 as near tiers follow it, if the store has room for them.
     pub(crate) feed: Option<Arc<dyn Feed>>,
+    /// The store's own background work. Each ends by itself once the partitions are dropped.
+    pub(crate) upkeep: Vec<BoxFuture<'static, ()>>,
+    /// How many calls a partition takes at once without making them wait for each other.
+    pub(crate) max_calls: usize,
+    /// Whether it is the user's code, which may rely on the user's runtime and clock.
+    pub(crate) is_users_own: bool,
 }
 
 /// One part of a shared store. The engine puts a deadline on every call.
 pub(crate) trait Partition: Send + Sync {
     /// Replaces the connection with a new one.
     fn reconnect(&self) -> StoreFuture<'_, ()>;
+
+    /// Asks for a small answer, on a connection that no other call is using.
+    fn ping(&self) -> StoreFuture<'_, ()>;
 
     /// Reads records and stamps in one round trip.
     fn read<'a>(&'a self, keys: &'a [Key], scopes: &'a [Scope]) -> StoreFuture<'a, Read>;
@@ -66,6 +82,10 @@ pub(crate) trait Partition: Send + Sync {
     /// Ends a fill and frees its lock. Stores the entry only if the ticket's
     /// stamps still hold and the log names none of the declared scopes since the ticket.
     fn commit<'a>(&'a self, commit: Commit<'a>) -> StoreFuture<'a, Committed>;
+
+    /// The scopes of the `count` records of the log that follow `sequence`. The list stops short
+    /// at a record that is missing or damaged.
+    fn read_log(&self, sequence: u64, count: u64) -> StoreFuture<'_, Vec<Vec<Scope>>>;
 
     /// Sets how much longer an entry is kept.
     fn touch<'a>(&'a self, key: &'a Key, ttl: Duration) -> StoreFuture<'a, ()>;
@@ -101,12 +121,12 @@ pub(crate) struct Begin<'a> {
     pub(crate) key: &'a Key,
     pub(crate) scopes: &'a [Scope],
     /// With `None`, the fill starts whatever the key holds and whoever has its lock.
-    pub(crate) claim: Option<Claim>,
+    pub(crate) conditions: Option<Conditions>,
 }
 
 /// The conditions under which a coalesced fill starts.
 #[derive(Clone, Copy)]
-pub(crate) struct Claim {
+pub(crate) struct Conditions {
     /// What the look-up found. Any other record at the key means [`Began::Changed`].
     pub(crate) seen: Option<Edition>,
     /// Who takes the lock, if the policy wants one.
@@ -170,6 +190,9 @@ pub(crate) enum Committed {
     Invalidated,
     /// The store takes nothing so large.
     TooLarge,
+    /// Nothing was done, and the lock is still held: the log has grown too far, to this
+    /// sequence. The caller checks those records itself, and tries again from there.
+    LogTooLong(u64),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

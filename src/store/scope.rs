@@ -19,6 +19,10 @@ impl Scope {
     /// Every entry depends on this one.
     pub(crate) const ALL: Self = Self(0);
 
+    /// What a near tier filled while the store was down depends on this one too. It is only ever
+    /// invalidated in that process.
+    pub(crate) const OUTAGE: Self = Self(u64::MAX);
+
     fn named(kind: &str, name: impl AsRef<[u8]>) -> Self {
         Self(KeyHasher::new(kind).part(name).finish().short())
     }

@@ -10,6 +10,8 @@ pub(crate) struct Token([u8; Self::LEN]);
 
 impl Token {
     pub(crate) const LEN: usize = 16;
+    /// One that [`Self::random`] never gives.
+    pub(crate) const ZERO: Self = Self([b'0'; Self::LEN]);
 
     pub(crate) fn random() -> Self {
         const SMALLEST: u64 = 10_u64.pow(Token::LEN as u32 - 1);

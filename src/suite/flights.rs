@@ -8,7 +8,7 @@ use crate::CachePolicy;
 
 super::cases! {
     a_thousand_misses_on_two_instances_make_one_call,
-    a_waiter_takes_over_from_a_leader_that_disconnects,
+    a_waiter_carries_on_the_fill_of_a_leader_that_disconnects,
     a_waiter_takes_over_from_a_leader_that_panics,
     another_instance_takes_over_from_a_leader_that_hangs,
     an_unshareable_response_frees_every_waiter_and_is_remembered,
@@ -34,7 +34,7 @@ async fn a_thousand_misses_on_two_instances_make_one_call(fleet: Fleet) {
     assert_eq!(origin.calls(), 1);
 }
 
-async fn a_waiter_takes_over_from_a_leader_that_disconnects(fleet: Fleet) {
+async fn a_waiter_carries_on_the_fill_of_a_leader_that_disconnects(fleet: Fleet) {
     let origin = Origin::gated();
     let [here, _] = fleet.route(origin.route(), patient());
     let leader = start(&here, "/1", &[]);
@@ -42,11 +42,10 @@ async fn a_waiter_takes_over_from_a_leader_that_disconnects(fleet: Fleet) {
     let waiters = start_many(&here, "/1", 20);
     fleet.waiting(20).await;
     leader.abort();
-    origin.called(2).await;
-    fleet.waiting(19).await;
+    assert!(leader.await.is_err_and(|error| error.is_cancelled()));
     origin.open();
     assert!(finish(waiters).await.iter().all(|seen| seen.text() == "v1"));
-    assert_eq!(origin.calls(), 2);
+    assert_eq!(origin.calls(), 1);
 }
 
 async fn a_waiter_takes_over_from_a_leader_that_panics(fleet: Fleet) {

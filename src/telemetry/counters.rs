@@ -3,14 +3,15 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use tokio::time::Instant;
 use tracing::Span;
 use tracing::field::Empty;
 
-use super::Stats;
 use super::histogram::Histogram;
 #[cfg(feature = "metrics")]
 use super::metrics::CacheMetrics;
 use super::routes::{RouteId, Routes};
+use super::stats::{FillQueue, Stats};
 use crate::Reason;
 use crate::telemetry::Outcome;
 
@@ -69,6 +70,22 @@ impl Counters {
         tracing::debug!(parent: span, route = &*route.pattern, outcome = outcome.name(), reason = reason(), "answered");
     }
 
+    /// A fill starts to wait in a queue, and does so until the result is dropped.
+    pub(crate) fn fill_queued(&self, route: RouteId) -> QueuedFill<'_> {
+        self.routes.get(route).join_queue();
+        #[cfg(feature = "metrics")]
+        self.exported.join_queue(&self.routes.get(route).pattern);
+        QueuedFill { counters: self, route, since: Instant::now() }
+    }
+
+    pub(crate) fn fill_limit(&self, route: RouteId, limit: Option<usize>) {
+        let (route, limit) = (self.routes.get(route), limit.unwrap_or(0) as u64);
+        if route.set_fill_limit(limit) {
+            #[cfg(feature = "metrics")]
+            self.exported.fill_limit(&route.pattern, limit);
+        }
+    }
+
     pub(crate) fn invalidation(&self, succeeded: bool) {
         if succeeded { &self.invalidations } else { &self.failed_invalidations }
             .fetch_add(1, Relaxed);
@@ -109,7 +126,27 @@ impl Counters {
                 stats.total.add(&requests);
                 stats.routes.insert(route.pattern.to_string(), requests);
             }
+            let queue = route.queue_snapshot();
+            if queue != FillQueue::default() {
+                stats.queued_fills += queue.length;
+                stats.fill_queues.insert(route.pattern.to_string(), queue);
+            }
         }
         stats
+    }
+}
+
+pub(crate) struct QueuedFill<'a> {
+    counters: &'a Counters,
+    route: RouteId,
+    since: Instant,
+}
+
+impl Drop for QueuedFill<'_> {
+    fn drop(&mut self) {
+        let (route, waited) = (self.counters.routes.get(self.route), self.since.elapsed());
+        route.leave_queue(waited);
+        #[cfg(feature = "metrics")]
+        self.counters.exported.leave_queue(&route.pattern, waited);
     }
 }

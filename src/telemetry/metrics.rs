@@ -21,6 +21,9 @@ const STORE_ERRORS: &str = "output_cache_store_errors_total";
 const STORE_DURATION: &str = "output_cache_store_duration_seconds";
 const STORE_UP: &str = "output_cache_store_up";
 const LOCAL_BYTES: &str = "output_cache_local_bytes";
+const QUEUE_LENGTH: &str = "output_cache_fill_queue_length";
+const QUEUE_WAIT: &str = "output_cache_fill_queue_wait_seconds";
+const FILL_LIMIT: &str = "output_cache_fill_limit";
 
 pub(super) struct CacheMetrics {
     /// The `cache` label.
@@ -69,6 +72,9 @@ impl CacheMetrics {
             "0 while a breaker keeps requests away from any part of the store"
         );
         describe_gauge!(LOCAL_BYTES, Unit::Bytes, "Size of the memory store or the near tier");
+        describe_gauge!(QUEUE_LENGTH, "Fills that wait in the fill queue, by route");
+        describe_histogram!(QUEUE_WAIT, Unit::Seconds, "Waits in the fill queue, by route");
+        describe_gauge!(FILL_LIMIT, "How many fills may run at once, by route, or 0 for no limit");
         let metrics = Self {
             name: name.to_owned(),
             store_duration: OnceLock::new(),
@@ -83,7 +89,7 @@ impl CacheMetrics {
 
     pub(super) fn request(&self, route: &str, series: &RouteMetrics, outcome: Outcome) {
         let register = |name: &'static str, label: Option<(&'static str, &'static str)>| {
-            let mut labels = vec![("cache", self.name.clone()), ("route", route.to_owned())];
+            let mut labels = self.labels(route);
             labels.extend(label.map(|(name, value)| (name, value.to_owned())));
             counter!(name, &labels)
         };
@@ -113,6 +119,19 @@ impl CacheMetrics {
         }
     }
 
+    pub(super) fn join_queue(&self, route: &str) {
+        gauge!(QUEUE_LENGTH, &self.labels(route)).increment(1);
+    }
+
+    pub(super) fn leave_queue(&self, route: &str, waited: Duration) {
+        gauge!(QUEUE_LENGTH, &self.labels(route)).decrement(1);
+        histogram!(QUEUE_WAIT, &self.labels(route)).record(waited);
+    }
+
+    pub(super) fn fill_limit(&self, route: &str, limit: u64) {
+        gauge!(FILL_LIMIT, &self.labels(route)).set(limit as f64);
+    }
+
     pub(super) fn invalidation(&self, succeeded: bool) {
         self.invalidations(if succeeded { "ok" } else { "failed" }).increment(1);
     }
@@ -134,6 +153,10 @@ impl CacheMetrics {
         self.local_bytes
             .get_or_init(|| gauge!(LOCAL_BYTES, "cache" => self.name.clone()))
             .set(bytes as f64);
+    }
+
+    fn labels(&self, route: &str) -> Vec<(&'static str, String)> {
+        vec![("cache", self.name.clone()), ("route", route.to_owned())]
     }
 
     fn invalidations(&self, result: &'static str) -> Counter {

@@ -15,4 +15,4 @@ pub(crate) use self::counters::Counters;
 pub(crate) use self::outcome::{Outcome, Staleness, Storing, Tier};
 pub use self::reason::Reason;
 pub(crate) use self::routes::RouteId;
-pub use self::stats::{Latency, Requests, Stats};
+pub use self::stats::{FillQueue, Latency, Requests, Stats};

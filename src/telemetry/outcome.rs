@@ -33,6 +33,8 @@ pub(crate) enum Staleness {
     Revalidating,
     Error,
     Tolerated,
+    /// It may be fresh, but the store that could tell is down.
+    StoreDown,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +44,8 @@ pub(crate) enum Storing {
     Streaming,
     /// The handler answered 304, and the entry was renewed.
     Revalidated,
+    /// It is kept in this process until the store is back.
+    WhileStoreIsDown,
 }
 
 macro_rules! status {
@@ -63,6 +67,10 @@ impl Outcome {
             Self::Stale(Staleness::Revalidating) => status!("hit; detail=stale-while-revalidate"),
             Self::Stale(Staleness::Tolerated) => status!("hit; detail=max-stale"),
             Self::Stale(Staleness::Error) => status!("hit; detail=stale-if-error"),
+            Self::Stale(Staleness::StoreDown) => status!("hit; detail=stale-if-store-down"),
+            Self::Miss(Ok(Storing::WhileStoreIsDown)) => {
+                status!("fwd=miss; stored; detail=store-down")
+            }
             Self::Coalesced(_) => status!("fwd=miss; collapsed"),
             Self::Miss(Ok(Storing::Stored)) => status!("fwd=miss; stored"),
             Self::Miss(Ok(Storing::Streaming)) => status!("fwd=miss; detail=streaming"),

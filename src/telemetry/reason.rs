@@ -99,6 +99,8 @@ reasons! {
     NoLoader = "no-loader",
     /// A policy further in decides for this route. It is never reported.
     [hidden] InnerPolicy = "inner-policy",
+    /// The request waited `max_wait` for a place under `max_concurrent_fills`, and got none.
+    Overloaded = "overloaded",
 }
 
 impl fmt::Display for Reason {

@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use quick_cache::DefaultHashBuilder;
 
-use super::Requests;
+use super::histogram::Histogram;
 use super::outcome::{Outcome, Tier};
+use super::stats::{FillQueue, Requests};
 use crate::Reason;
 use crate::util::thread_number;
 
@@ -25,6 +26,10 @@ pub(crate) struct RouteId(usize);
 
 impl RouteId {
     const OTHER: Self = Self(SLOTS);
+
+    pub(crate) fn number(self) -> u64 {
+        self.0 as u64
+    }
 }
 
 pub(super) struct Routes {
@@ -38,6 +43,10 @@ pub(super) struct Route {
     pub(super) pattern: Box<str>,
     stripes: [Stripe; STRIPES],
     reasons: [AtomicU64; Reason::ALL.len()],
+    queue_length: AtomicU64,
+    /// Zero stands for none.
+    fill_limit: AtomicU64,
+    queue_waits: Histogram,
     #[cfg(feature = "metrics")]
     pub(super) exported: super::metrics::RouteMetrics,
 }
@@ -94,6 +103,9 @@ impl Route {
             pattern: pattern.into(),
             stripes: Default::default(),
             reasons: std::array::from_fn(|_| AtomicU64::new(0)),
+            queue_length: AtomicU64::new(0),
+            fill_limit: AtomicU64::new(0),
+            queue_waits: Histogram::default(),
             #[cfg(feature = "metrics")]
             exported: super::metrics::RouteMetrics::new(),
         })
@@ -115,6 +127,28 @@ impl Route {
         }
         if let Some(reason) = outcome.reason() {
             self.reasons[reason as usize].fetch_add(1, Relaxed);
+        }
+    }
+
+    pub(super) fn join_queue(&self) {
+        self.queue_length.fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn leave_queue(&self, waited: Duration) {
+        self.queue_waits.record(waited);
+        self.queue_length.fetch_sub(1, Relaxed);
+    }
+
+    /// Returns `true` if it has changed.
+    pub(super) fn set_fill_limit(&self, limit: u64) -> bool {
+        self.fill_limit.load(Relaxed) != limit && self.fill_limit.swap(limit, Relaxed) != limit
+    }
+
+    pub(super) fn queue_snapshot(&self) -> FillQueue {
+        FillQueue {
+            length: self.queue_length.load(Relaxed),
+            limit: Some(self.fill_limit.load(Relaxed)).filter(|&limit| limit > 0),
+            waits: self.queue_waits.snapshot(),
         }
     }
 

@@ -29,6 +29,24 @@ pub struct Stats {
     pub local_bytes: u64,
     /// Requests that are waiting for another request's fill right now.
     pub waiters: u64,
+    /// Fills that are waiting in a fill queue right now.
+    pub queued_fills: u64,
+    /// The fill queue of each route pattern that has a limit, or has ever made a fill wait.
+    pub fill_queues: BTreeMap<String, FillQueue>,
+}
+
+/// The queue in which a route's misses wait when its handler is overloaded. See
+/// [`CachePolicy::fill_queue`](crate::CachePolicy::fill_queue).
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct FillQueue {
+    /// Fills that are waiting right now.
+    pub length: u64,
+    /// How many fills could run at once when the last one started: the limit that the queue has
+    /// found, or `max_concurrent_fills` if that is lower. `None` if there was no limit.
+    pub limit: Option<u64>,
+    /// How long fills have waited, of those that had to.
+    pub waits: Latency,
 }
 
 /// Requests by outcome. Each counts under one of `hits`, `stale`, `coalesced`, `misses` and
@@ -36,19 +54,19 @@ pub struct Stats {
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Requests {
-    /// Answered from a fresh entry.
+    /// AnsweredRequest from a fresh entry.
     pub hits: u64,
     /// The hits from this process: from the memory store or the near tier.
     pub local_hits: u64,
     /// The hits from the shared store.
     pub shared_hits: u64,
-    /// Answered from a stale entry.
+    /// AnsweredRequest from a stale entry.
     pub stale: u64,
-    /// Answered by another request's fill.
+    /// AnsweredRequest by another request's fill.
     pub coalesced: u64,
     /// Looked up, and then answered by the handler.
     pub misses: u64,
-    /// Answered by the handler without regard to the cache.
+    /// AnsweredRequest by the handler without regard to the cache.
     pub bypasses: u64,
     /// The bypasses, and the misses that weren't stored, by reason.
     pub reasons: BTreeMap<Reason, u64>,
@@ -56,7 +74,7 @@ pub struct Requests {
     pub time_saved: Duration,
 }
 
-/// The durations of calls.
+/// The durations of calls, or of waits.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Latency {

@@ -1,28 +1,36 @@
 //! Any serde value, through the same engine as responses.
 
+mod cap;
 pub(crate) mod codec;
 mod declare;
 mod key;
 mod load;
 mod options;
+mod rule;
 mod spec;
 
 use std::convert::Infallible;
 use std::fmt;
 use std::marker::PhantomData;
+use std::panic::Location;
 
 use futures_util::future::join_all;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use self::cap::{Capped, LoadError, Uncapped};
 pub use self::declare::{Declare, Declared};
 pub use self::key::ValueKey;
 use self::load::Load;
+use self::rule::ValueRule;
 use self::spec::Spec;
+use crate::engine::FillOptions;
 use crate::{Cache, Error};
 
 /// So that the work on the answers is a small part of the store's deadline.
 const KEYS_AT_ONCE: usize = 1024;
+/// Values that are read in bulk are taken to be small, until one has shown otherwise.
+const BULK_VALUE_SIZE: usize = 1024;
 
 /// One cached value, from [`Cache::value`]. Set its options, then read or write it.
 ///
@@ -51,13 +59,13 @@ const KEYS_AT_ONCE: usize = 1024;
 /// is unchanged. Anything else is a miss. The shape is its name, its size and what it serializes
 /// to: a field that serde skips comes back as its default.
 ///
-/// `M` says whether the loader may run in the [`Background`], and `D` is the closure given to
-/// [`declare`](Self::declare).
+/// `M` says whether the loader may run in the [`Background`], `D` is the closure given to
+/// [`declare`](Self::declare), and `C` says whether it is [`Capped`].
 #[must_use]
-pub struct CachedValue<M = Inline, D = ()> {
+pub struct CachedValue<M = Inline, D = (), C = Uncapped> {
     spec: Spec,
     declare: D,
-    mode: PhantomData<M>,
+    mode: PhantomData<(M, C)>,
 }
 
 /// The loader runs only inside the call, so it may borrow from its caller.
@@ -70,9 +78,10 @@ pub enum Background {}
 
 impl Cache {
     /// The value at `key`.
+    #[track_caller]
     pub fn value(&self, key: impl ValueKey) -> CachedValue {
         CachedValue {
-            spec: Spec::new(self.clone(), key::digest(key)),
+            spec: Spec::new(self.clone(), key::digest(key), Location::caller()),
             declare: (),
             mode: PhantomData,
         }
@@ -80,6 +89,7 @@ impl Cache {
 
     /// The fresh values at `keys`, in order, in one round trip for each 1,024. The first time that
     /// an instance reads a value with tags or a namespace, it takes a second one.
+    #[track_caller]
     pub fn get_values<T, I>(
         &self,
         keys: I,
@@ -88,22 +98,24 @@ impl Cache {
         T: Serialize + DeserializeOwned + Send,
         I: IntoIterator<Item: ValueKey>,
     {
-        let specs: Vec<Spec> = keys.into_iter().map(|key| self.value(key).spec).collect();
+        let site = Location::caller();
+        let specs: Vec<Spec> =
+            keys.into_iter().map(|key| Spec::new(self.clone(), key::digest(key), site)).collect();
         async move {
             let mut values = Vec::with_capacity(specs.len());
             for specs in specs.chunks(KEYS_AT_ONCE) {
                 // Reads that are made together travel together.
-                values.extend(join_all(specs.iter().map(Spec::get)).await);
+                values.extend(join_all(specs.iter().map(|spec| spec.get(BULK_VALUE_SIZE))).await);
             }
             values
         }
     }
 }
 
-impl<M, D> CachedValue<M, D> {
+impl<M, D, C> CachedValue<M, D, C> {
     /// The value, if it is cached and fresh, with at least the tags and namespace given here.
     pub async fn get<T: Serialize + DeserializeOwned>(self) -> Option<T> {
-        self.spec.get().await
+        self.spec.get(FillOptions::UNKNOWN_SIZE).await
     }
 
     /// Replaces the value. Call it after the write to the database has committed. Pass
@@ -124,7 +136,7 @@ impl<M, D> CachedValue<M, D> {
         let spec = &self.spec;
         let encoded = codec::encode(value, spec.max_size);
         match encoded.map(|encoded| spec.draft(encoded, value, &self.declare)) {
-            Ok(Ok(draft)) => spec.replace(spec.key::<T>(), draft).await,
+            Ok(Ok(draft)) => spec.replace::<T>(draft).await,
             Ok(Err(_)) => spec.remove().await,
             Err(error) => spec.remove().await.and(Err(error)),
         }
@@ -140,7 +152,7 @@ impl<M, D> CachedValue<M, D> {
     }
 }
 
-impl<D> CachedValue<Inline, D> {
+impl<D, C> CachedValue<Inline, D, C> {
     /// The cached value, or else what `load` returns, which is then cached.
     pub async fn get_or_insert_with<T, F>(self, load: impl FnOnce() -> F) -> T
     where
@@ -148,7 +160,7 @@ impl<D> CachedValue<Inline, D> {
         F: Future<Output = T>,
         D: Declare<T>,
     {
-        let Ok(value) = self.try_get_or_insert_with(|| infallible(load())).await;
+        let Ok(value) = self.read_through(|| infallible(load()), || None).await;
         value
     }
 
@@ -156,21 +168,37 @@ impl<D> CachedValue<Inline, D> {
     ///
     /// # Errors
     ///
-    /// The loader's own, which is neither cached nor given to another caller.
+    /// The loader's own, which is neither cached nor given to another caller. Under
+    /// [`max_concurrent_fills`](Self::max_concurrent_fills), also [`ErrorKind::Overloaded`](crate::ErrorKind::Overloaded).
     pub async fn try_get_or_insert_with<T, E, F>(self, load: impl FnOnce() -> F) -> Result<T, E>
     where
         T: Serialize + DeserializeOwned,
         F: Future<Output = Result<T, E>>,
         D: Declare<T>,
+        C: LoadError<E>,
     {
-        match self.spec.peek() {
-            Some(value) => Ok(value),
-            None => Box::pin(Load::new::<T>(self.spec, self.declare, load).inline()).await,
+        self.read_through(load, C::refusal).await
+    }
+
+    async fn read_through<T, E, F>(
+        self,
+        load: impl FnOnce() -> F,
+        refusal: fn() -> Option<E>,
+    ) -> Result<T, E>
+    where
+        T: Serialize + DeserializeOwned,
+        F: Future<Output = Result<T, E>>,
+        D: Declare<T>,
+    {
+        if let Some(value) = self.spec.peek() {
+            return Ok(value);
         }
+        let rule = ValueRule { spec: self.spec, can_refresh: false };
+        Box::pin(Load::<Inline, _, _, _>::new(rule, self.declare, load, refusal).answer()).await
     }
 }
 
-impl<D: Send + Sync + 'static> CachedValue<Background, D> {
+impl<D: Send + Sync + 'static, C> CachedValue<Background, D, C> {
     /// The cached value, or else what `load` returns. `load` may run in the background.
     pub async fn get_or_insert_with<T, F>(self, load: impl FnOnce() -> F + Send + 'static) -> T
     where
@@ -178,7 +206,7 @@ impl<D: Send + Sync + 'static> CachedValue<Background, D> {
         F: Future<Output = T> + Send + 'static,
         D: Declare<T>,
     {
-        let Ok(value) = self.try_get_or_insert_with(|| infallible(load())).await;
+        let Ok(value) = self.read_through(|| infallible(load()), || None).await;
         value
     }
 
@@ -186,7 +214,8 @@ impl<D: Send + Sync + 'static> CachedValue<Background, D> {
     ///
     /// # Errors
     ///
-    /// The loader's own, which is neither cached nor given to another caller.
+    /// The loader's own, which is neither cached nor given to another caller. Under
+    /// [`max_concurrent_fills`](Self::max_concurrent_fills), also [`ErrorKind::Overloaded`](crate::ErrorKind::Overloaded).
     pub async fn try_get_or_insert_with<T, E, F>(
         self,
         load: impl FnOnce() -> F + Send + 'static,
@@ -196,13 +225,27 @@ impl<D: Send + Sync + 'static> CachedValue<Background, D> {
         E: Send + 'static,
         F: Future<Output = Result<T, E>> + Send + 'static,
         D: Declare<T>,
+        C: LoadError<E>,
     {
-        match self.spec.peek() {
-            Some(value) => Ok(value),
-            None => {
-                Box::pin(Load::new::<T>(self.spec, self.declare, load).or_in_background()).await
-            }
+        self.read_through(load, C::refusal).await
+    }
+
+    async fn read_through<T, E, F>(
+        self,
+        load: impl FnOnce() -> F + Send + 'static,
+        refusal: fn() -> Option<E>,
+    ) -> Result<T, E>
+    where
+        T: Serialize + DeserializeOwned + Send + 'static,
+        E: Send + 'static,
+        F: Future<Output = Result<T, E>> + Send + 'static,
+        D: Declare<T>,
+    {
+        if let Some(value) = self.spec.peek() {
+            return Ok(value);
         }
+        let rule = ValueRule { spec: self.spec, can_refresh: true };
+        Box::pin(Load::<Background, _, _, _>::new(rule, self.declare, load, refusal).answer()).await
     }
 }
 
@@ -210,7 +253,7 @@ async fn infallible<T>(load: impl Future<Output = T>) -> Result<T, Infallible> {
     Ok(load.await)
 }
 
-impl<M, D> fmt::Debug for CachedValue<M, D> {
+impl<M, D, C> fmt::Debug for CachedValue<M, D, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CachedValue").field("ttl", &self.spec.ttl).finish_non_exhaustive()
     }

@@ -1,5 +1,7 @@
 //! A value's settings, and what follows from them: its key, its scopes and its entry.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,12 +11,13 @@ use tokio::time::Instant;
 use tracing::Span;
 
 use super::{Declare, Declared, codec};
-use crate::engine::{Coalescing, Draft, Found, Tier, Visit};
+use crate::engine::{Cap, Draft, Engine, FillOptions, Lookup};
+use crate::policy::rules::DEFAULT_MAX_WAIT;
 use crate::store::entry::{Content, DEFAULT_MAX_BODY, Entry, Lifetime, jittered};
 use crate::store::key::{Key, KeyHasher};
 use crate::store::labels::Labels;
 use crate::store::scope::{MAX_NAMESPACE_LEVELS, MAX_SCOPES, Scope};
-use crate::telemetry::Outcome;
+use crate::telemetry::{Outcome, Tier};
 use crate::{Cache, Error, Reason};
 
 /// What values count under, in place of a route pattern.
@@ -25,6 +28,8 @@ pub(super) struct Spec {
     pub(super) cache: Cache,
     /// The digest of the user's key.
     name: Key,
+    /// Where in the user's code it was asked for, which stands for its loader.
+    site: &'static Location<'static>,
     tags: Vec<String>,
     /// Those of the whole cache and the key, and then of each tag and namespace. They are cut off
     /// past the limit, in which case nothing is stored.
@@ -38,15 +43,22 @@ pub(super) struct Spec {
     pub(super) stale_if_error: Duration,
     pub(super) refresh_ahead: Duration,
     pub(super) soft_timeout: Option<Duration>,
-    pub(super) coalescing: Coalescing,
+    pub(super) max_wait: Duration,
+    pub(super) fleet_lock: bool,
+    pub(super) fill_queue: bool,
+    /// With the place in the user's code that set it.
+    pub(super) max_concurrent_fills: Option<(usize, &'static Location<'static>)>,
+    pub(super) finish_abandoned_fills: bool,
+    pub(super) stale_if_store_down: Duration,
     pub(super) max_size: usize,
 }
 
 impl Spec {
-    pub(super) fn new(cache: Cache, name: Key) -> Self {
+    pub(super) fn new(cache: Cache, name: Key, site: &'static Location<'static>) -> Self {
         Self {
             cache,
             name,
+            site,
             tags: Vec::new(),
             scopes: vec![Scope::ALL, Scope(name.short())],
             has_deep_namespace: false,
@@ -58,7 +70,12 @@ impl Spec {
             stale_if_error: Duration::ZERO,
             refresh_ahead: Duration::ZERO,
             soft_timeout: None,
-            coalescing: Coalescing::default(),
+            max_wait: DEFAULT_MAX_WAIT,
+            fleet_lock: true,
+            fill_queue: true,
+            max_concurrent_fills: None,
+            finish_abandoned_fills: false,
+            stale_if_store_down: Duration::ZERO,
             max_size: DEFAULT_MAX_BODY,
         }
     }
@@ -90,47 +107,67 @@ impl Spec {
         self.scopes.truncate(MAX_SCOPES + 1);
     }
 
-    pub(super) fn visit(&self, key: Key) -> Visit {
-        self.visit_under(key, &self.scopes)
+    pub(super) fn lookup<T>(&self) -> Lookup {
+        self.lookup_under::<T>(&self.scopes, FillOptions::UNKNOWN_SIZE)
     }
 
-    /// The value, if it is fresh.
-    pub(super) async fn get<T: Serialize + DeserializeOwned>(&self) -> Option<T> {
+    /// The value, if it is fresh. `assumed_size` applies until one of its kind has been read.
+    pub(super) async fn get<T: Serialize + DeserializeOwned>(
+        &self,
+        assumed_size: usize,
+    ) -> Option<T> {
+        let mut lookup = self.lookup_under::<T>(&self.scopes, assumed_size);
         let key = self.key::<T>();
-        let mut visit = self.visit(key);
-        let is_stale = |found: &Found| !found.entry.is_fresh(Instant::now());
-        let mut found = visit.look_up(&|_| key).await;
-        if found.as_ref().is_some_and(|found| found.tier == Tier::Near && is_stale(found)) {
+        let is_fresh = |entry: &Entry| entry.is_fresh(Instant::now());
+        let mut found = lookup.find(&|_| key).await;
+        if found
+            .as_ref()
+            .is_some_and(|found| found.tier == Some(Tier::Near) && !is_fresh(&found.entry))
+        {
             // Another instance may have refreshed it.
-            visit.skip_near_tier();
-            found = visit.look_up(&|_| key).await;
+            lookup.skip_near_tier();
+            found = lookup.find(&|_| key).await;
         }
-        let hit = found.filter(|found| !is_stale(found));
-        let hit = hit.and_then(|found| Some((self.read(&found.entry)?, found.hit())));
-        let (value, outcome) = hit.unzip();
+        let hit = found.filter(|found| is_fresh(&found.entry));
+        let (value, outcome) =
+            hit.and_then(|found| Some((self.read(&found.entry)?, found.hit()))).unzip();
         self.count(outcome.unwrap_or(Outcome::Miss(Err(Reason::NoLoader))), &self.span());
         value
     }
 
-    fn visit_under(&self, key: Key, scopes: &[Scope]) -> Visit {
+    fn lookup_under<T>(&self, scopes: &[Scope], assumed_size: usize) -> Lookup {
         let engine = self.cache.engine();
-        let mut visit = Visit::new(Arc::clone(engine), key, scopes.into(), self.coalescing);
-        if engine.near_lags() {
-            visit.skip_near_tier();
+        let options = FillOptions {
+            route: engine.counters().route(ROUTE),
+            // With the type, since one generic helper may ask for all of an app's values.
+            handler: hash((self.site, std::any::type_name::<T>())),
+            assumed_size,
+            max_wait: self.max_wait,
+            fleet_lock: self.fleet_lock,
+            soft_timeout: self.soft_timeout,
+            fill_queue: self.fill_queue,
+            cap: self.max_concurrent_fills.map(|(fills, site)| Cap { id: hash(site), fills }),
+            finish_abandoned_fills: self.finish_abandoned_fills,
+            stale_if_store_down: self.stale_if_store_down,
+        };
+        let mut lookup = Lookup::new(Arc::clone(engine), self.key::<T>(), scopes.into(), options);
+        if engine.near_tier_is_behind() {
+            lookup.skip_near_tier();
         }
-        visit
+        lookup
     }
 
     /// Invalidates the value, and stores `draft` unless another invalidation covers it meanwhile.
-    pub(super) async fn replace(&self, key: Key, draft: Draft) -> Result<(), Error> {
+    pub(super) async fn replace<T>(&self, draft: Draft) -> Result<(), Error> {
         let mut scopes = self.scopes.clone();
         scopes.extend(&draft.declared);
         scopes.truncate(MAX_SCOPES + 1);
         let others: Vec<Scope> =
             scopes.iter().copied().filter(|scope| *scope != self.own_scope()).collect();
-        let before = self.visit_under(key, &others).fill_alone().await;
+        let begin = |scopes: &[Scope]| Engine::begin_write(self.lookup_under::<T>(scopes, 0));
+        let before = begin(&others).await;
         self.remove().await?;
-        let fill = self.visit_under(key, &scopes).fill_alone().await;
+        let fill = begin(&scopes).await;
         if fill.continues(&before) {
             let _ = fill.store(draft).await;
         }
@@ -141,23 +178,26 @@ impl Spec {
         self.cache.engine().invalidate(vec![self.own_scope()]).await
     }
 
-    /// The value in an entry. One that was stored without a tag or namespace asked for here
-    /// would outlive their invalidation, so it has none.
+    /// Whether an entry has every tag and namespace that is asked for here. One that was stored
+    /// without one of them would outlive its invalidation.
+    pub(super) fn is_covered_by(&self, entry: &Entry) -> bool {
+        let has_all = entry.scopes.starts_with(&self.scopes)
+            || self.scopes.iter().all(|scope| entry.scopes.contains(scope));
+        has_all && !self.has_deep_namespace
+    }
+
     pub(super) fn read<T: Serialize + DeserializeOwned>(&self, entry: &Entry) -> Option<T> {
-        let asked = &self.scopes;
-        let covered = entry.scopes.starts_with(asked)
-            || asked.iter().all(|scope| entry.scopes.contains(scope));
-        (covered && !self.has_deep_namespace).then(|| codec::decode(&entry.content.body))?
+        self.is_covered_by(entry).then(|| codec::decode(&entry.content.body))?
     }
 
     /// A value from this process that needs no refresh.
     pub(super) fn peek<T: Serialize + DeserializeOwned>(&self) -> Option<T> {
-        let (key, now) = (self.key::<T>(), Instant::now());
-        let engine = self.cache.engine();
-        let Found { entry, tier } =
-            (!engine.near_lags()).then(|| engine.peek(&key, &|_| key, now).1)??;
-        let value = (!entry.is_expiring(self.refresh_ahead, now)).then(|| self.read(&entry))??;
-        self.count(Outcome::Hit(tier, entry.content.cost), &self.span());
+        let (engine, key, now) = (self.cache.engine(), self.key::<T>(), Instant::now());
+        let local = (!engine.near_tier_is_behind())
+            .then(|| engine.local().get(&key, &|_| key, now).1)??;
+        let entry = &local.entry;
+        let value = (!entry.is_expiring(self.refresh_ahead, now)).then(|| self.read(entry))??;
+        self.count(Outcome::Hit(engine.local().tier(), entry.content.cost), &self.span());
         Some(value)
     }
 
@@ -197,12 +237,18 @@ impl Spec {
     }
 
     pub(super) fn span(&self) -> Span {
-        let counters = &self.cache.engine().counters;
+        let counters = self.cache.engine().counters();
         counters.span(counters.route(ROUTE))
     }
 
     pub(super) fn count(&self, outcome: Outcome, span: &Span) {
-        let counters = &self.cache.engine().counters;
+        let counters = self.cache.engine().counters();
         counters.request(counters.route(ROUTE), outcome, span);
     }
+}
+
+fn hash(item: impl Hash) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    item.hash(&mut hasher);
+    hasher.finish()
 }

@@ -19,7 +19,7 @@ use tracing::Instrument;
 
 pub use self::report::{WarmOutcome, WarmProgress, WarmReport, Warmed};
 use crate::error::BoxError;
-use crate::middleware::probe::Probe;
+use crate::middleware::probe::WarmingProbe;
 use crate::store::entry::MAX_TTL;
 use crate::telemetry::{Outcome, Storing};
 use crate::util::lock;
@@ -224,7 +224,7 @@ where
     {
         request.headers_mut().try_entry(HOST)?.or_try_insert(host)?;
     }
-    let probe = Probe { fresh_for, outcome: Arc::default() };
+    let probe = WarmingProbe { fresh_for, outcome: Arc::default() };
     request.extensions_mut().insert(probe.clone());
     let request = request.map(|body| RequestBody::new(CacheBody::<RequestBody>::from(body)));
     poll_fn(|cx| app.poll_ready(cx)).await.map_err(Into::into)?;

@@ -85,7 +85,7 @@ impl WarmOutcome {
                 Self::AlreadyCached
             }
             _ if status.is_server_error() => Self::Failed(format!("the response was {status}")),
-            Some(Outcome::Miss(Err(Reason::StoreError))) => {
+            Some(Outcome::Miss(Ok(Storing::WhileStoreIsDown) | Err(Reason::StoreError))) => {
                 Self::Failed("the store failed".to_owned())
             }
             Some(Outcome::Miss(Ok(Storing::Streaming) | Err(Reason::BrokenBody))) => {

@@ -124,8 +124,8 @@ async fn a_wrong_password_is_an_error_at_connect_or_a_warning_once_redis_is_up()
     assert_eq!(hasty().connect(&url).await.unwrap_err().kind(), ErrorKind::PermissionDenied);
 
     redis.server.kill();
-    let _cache = hasty().connect(&url).await.unwrap();
     let logs = Logs::capture(Level::WARN);
+    let _cache = hasty().connect(&url).await.unwrap();
     redis.server.start();
     eventually("it says why", || async { logs.count("refuses") == 1 }).await;
     assert!(

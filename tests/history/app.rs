@@ -10,6 +10,7 @@ use axum::routing::get;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
+use super::OUTLIVES_ITS_RUNTIME;
 use super::library::{Cache, CacheBuilder, CacheLayer, CachePolicy, CacheTags};
 use crate::checker::{LEASE, TIMEOUT};
 use crate::data::{Data, KINDS, Kind, kind, path};
@@ -60,6 +61,10 @@ impl Setup for Options {
             Box::new(CachedApp { router: self.router(&cache, &data), cache }) as Box<dyn App>
         })
     }
+
+    fn outlives_its_runtime(&self) -> bool {
+        OUTLIVES_ITS_RUNTIME
+    }
 }
 
 impl App for CachedApp {
@@ -84,6 +89,10 @@ impl App for CachedApp {
 
     fn hits(&self) -> u64 {
         self.cache.stats().total.hits
+    }
+
+    fn near_hits(&self) -> u64 {
+        self.cache.stats().total.local_hits
     }
 
     fn is_store_available(&self) -> bool {

@@ -36,6 +36,7 @@ pub(crate) fn all_faults<S: Store>() -> Vec<Fault<S>> {
     let mut faults: Vec<_> =
         S::FAULTS.iter().map(|&(name, harm)| (name, Harm::ToStore(harm))).collect();
     faults.push(("a stalled runtime", Harm::ToFleet(Fleet::stall_runtimes)));
+    faults.push(("an ended runtime", Harm::ToFleet(Fleet::end_a_connecting_runtime)));
     faults
 }
 

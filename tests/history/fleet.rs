@@ -15,12 +15,19 @@ const CALM_INVALIDATIONS: u64 = 10;
 
 pub(crate) struct Fleet {
     instances: Vec<Instance>,
+    /// One for each instance.
+    setups: Vec<Box<dyn Setup>>,
+    world: World,
 }
 
 impl Fleet {
     pub(crate) fn start(setups: Vec<Box<dyn Setup>>, world: World, random: &mut Random) -> Self {
-        let start = |number: usize| Instance::start(number, &*setups[number], &world, random);
-        Self { instances: (0..setups.len()).map(start).collect() }
+        let start = |number: usize| {
+            let runtime = runtimes::start();
+            let app = world.connect(&*setups[number], &runtime);
+            Instance::start(number, app, runtime, &world, random)
+        };
+        Self { instances: (0..setups.len()).map(start).collect(), setups, world }
     }
 
     /// Stalls each instance in turn, past its lease and its deadline, and until the others have
@@ -32,6 +39,36 @@ impl Fleet {
                 self.await_more("invalidations during a stall", Instance::acknowledged, 3);
             });
             self.await_recovery("a stall");
+        }
+    }
+
+    /// Replaces an instance with one that was connected on another runtime than it serves on, and
+    /// ends that runtime once the instance is in use. It stays for the faults that follow.
+    pub(crate) fn end_a_connecting_runtime(&mut self, random: &mut Random) {
+        // The first that can, since the large near tiers come first.
+        let number = self.setups.iter().position(|setup| setup.outlives_its_runtime());
+        let number = number.expect("an instance that outlives its runtime");
+
+        let connecting = runtimes::start();
+        let app = self.world.connect(&*self.setups[number], &connecting);
+        let instance = Instance::start(number, app, runtimes::start(), &self.world, random);
+        std::mem::replace(&mut self.instances[number], instance).stop();
+        self.await_calm("a new instance");
+        drop(connecting);
+
+        // By now, any lease from before the end has run out.
+        sleep(LEASE);
+        let instance = &self.instances[number];
+        let (acknowledged, near_hits) = (instance.acknowledged(), instance.near_hits());
+        wait_until(&format!("instance {number} invalidates after its runtime has ended"), || {
+            instance.acknowledged() > acknowledged
+        });
+        // Memcached has no near tier.
+        if near_hits > 0 {
+            wait_until(
+                &format!("instance {number} has near hits after its runtime has ended"),
+                || instance.near_hits() > near_hits,
+            );
         }
     }
 

@@ -13,7 +13,6 @@ use tokio::time::sleep;
 use crate::data::{self, Data, ITEMS};
 use crate::random::Random;
 use crate::record::{Floors, History};
-use crate::runtimes;
 use crate::support::{eventually, finish, get_with};
 
 const READERS: usize = 6;
@@ -22,6 +21,9 @@ const WRITERS: usize = 2;
 /// Makes an instance's app, with some version of the cache and some options.
 pub(crate) trait Setup {
     fn connect(&self, url: String, data: Arc<Data>) -> BoxFuture<'_, Box<dyn App>>;
+
+    /// Whether this version goes on caching once the runtime that connected it has ended.
+    fn outlives_its_runtime(&self) -> bool;
 }
 
 /// What the checker needs of an app. An invalidation returns whether it was acknowledged.
@@ -30,6 +32,7 @@ pub(crate) trait App: Send + Sync {
     fn invalidate(&self, item: usize) -> BoxFuture<'_, bool>;
     fn clear(&self) -> BoxFuture<'_, bool>;
     fn hits(&self) -> u64;
+    fn near_hits(&self) -> u64;
     fn is_store_available(&self) -> bool;
 }
 
@@ -71,16 +74,17 @@ impl World {
 }
 
 impl Instance {
+    /// Serves `app` on `runtime`, which need not be the one that connected it.
     pub(crate) fn start(
         number: usize,
-        setup: &dyn Setup,
+        app: Box<dyn App>,
+        runtime: Runtime,
         world: &World,
         random: &mut Random,
     ) -> Self {
-        let runtime = runtimes::start();
         let load = Arc::new(Load {
             number,
-            app: world.connect(setup, &runtime),
+            app,
             world: world.clone(),
             floors: Floors::default(),
             acknowledged: AtomicU64::new(0),
@@ -94,6 +98,10 @@ impl Instance {
 
     pub(crate) fn hits(&self) -> u64 {
         self.load.app.hits()
+    }
+
+    pub(crate) fn near_hits(&self) -> u64 {
+        self.load.app.near_hits()
     }
 
     pub(crate) fn acknowledged(&self) -> u64 {

@@ -29,6 +29,8 @@ use checker::{NEAR_CAPACITIES, all_faults, check};
 use instance::Setup;
 use tower_output_cache as library;
 
+const OUTLIVES_ITS_RUNTIME: bool = true;
+
 /// Four instances, each with the options for its near capacity.
 fn fleet(options: fn(usize) -> Options) -> Vec<Box<dyn Setup>> {
     NEAR_CAPACITIES.map(|capacity| Box::new(options(capacity)) as _).into()

@@ -57,7 +57,7 @@ async fn a_read_that_is_left_unpolled_holds_up_no_other() {
 }
 
 #[tokio::test]
-async fn a_batch_on_a_runtime_that_has_stopped_costs_one_miss() {
+async fn a_batch_on_a_runtime_that_has_stopped_holds_up_no_other() {
     let redis = Redis::start();
     let builder = Cache::builder().near_capacity(0).timeout(Duration::from_secs(1));
     let cache = builder.connect(redis.url()).await.unwrap();
@@ -68,8 +68,7 @@ async fn a_batch_on_a_runtime_that_has_stopped_costs_one_miss() {
             .block_on(async { assert!(poll!(pin!(cache.value("a").get::<i32>())).is_pending()) });
     };
     std::thread::scope(|scope| drop(scope.spawn(begin_elsewhere)));
-    assert_eq!(timeout(PATIENCE, cache.value("b").get::<i32>()).await, Ok(None));
-    assert_eq!(cache.value("b").get().await, Some(2));
+    assert_eq!(timeout(PATIENCE, cache.value("b").get::<i32>()).await, Ok(Some(2)));
 }
 
 #[tokio::test]

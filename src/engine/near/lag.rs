@@ -14,7 +14,7 @@ use crate::store::Position;
 use crate::util::lock;
 
 #[derive(Default)]
-pub(in crate::engine) struct Lag {
+pub(super) struct Lag {
     /// Written only under the lock.
     behind: AtomicBool,
     positions: Mutex<Positions>,
@@ -29,12 +29,12 @@ struct Positions {
 
 impl Lag {
     #[cfg(feature = "values")]
-    pub(in crate::engine) fn is_behind(&self) -> bool {
+    pub(super) fn is_behind(&self) -> bool {
         self.behind.load(Ordering::SeqCst)
     }
 
     /// A fill found the log at `position`.
-    pub(in crate::engine) fn saw(&self, position: Position) {
+    pub(super) fn saw(&self, position: Position) {
         let mut positions = lock(&self.positions);
         let known = [positions.applied, positions.seen.map(|(seen, _)| seen)];
         if !known.into_iter().flatten().any(|known| known.reaches(position)) {

@@ -17,7 +17,7 @@ impl CachePolicy {
     /// share a response whenever they send the same cookies**, such as one for consent. List that
     /// header, or prefer [`per_user_by`](Self::per_user_by).
     pub fn per_user(self) -> Self {
-        self.shaping("per_user", "", |rules| rules.audience = Audience::PerCredentials)
+        self.part_of_key("per_user", "", |rules| rules.audience = Audience::PerCredentials)
     }
 
     /// Keeps a response for each user id, and marks it `private`. `None` bypasses the cache.
@@ -39,14 +39,14 @@ impl CachePolicy {
         user: impl Fn(&Parts) -> Option<T> + Send + Sync + 'static,
     ) -> Self {
         let user = Arc::new(move |request: &Parts| user(request).map(|id| id.to_string()));
-        self.shaping("per_user_by", "", |rules| rules.audience = Audience::PerUser(user))
+        self.part_of_key("per_user_by", "", |rules| rules.audience = Audience::PerUser(user))
     }
 
     /// Shares one response between everyone, whatever credentials they send. Use it only where
     /// the handler's answer doesn't depend on who asks. It can't follow a per-user setting, and adds
     /// nothing to the response: for that, see [`cache_control`](Self::cache_control).
     pub fn public(self) -> Self {
-        self.shaping("public", "", |rules| {
+        self.part_of_key("public", "", |rules| {
             if rules.is_per_user() {
                 let mistake = "it is both per user and `public()`; remove one";
                 rules.mistake.get_or_insert_with(|| mistake.to_owned());

@@ -23,7 +23,7 @@ impl CachePolicy {
     /// [`per_user`](Self::per_user).
     pub fn key_cookie(self, name: impl AsRef<str>) -> Self {
         let name = name.as_ref();
-        self.shaping("key_cookie", name, |rules| rules.key_cookies.push(name.to_owned()))
+        self.part_of_key("key_cookie", name, |rules| rules.key_cookies.push(name.to_owned()))
     }
 
     /// Adds a closure's result to the key. `None` is a value like any other.
@@ -42,14 +42,14 @@ impl CachePolicy {
         part: impl Fn(&Parts) -> Option<T> + Send + Sync + 'static,
     ) -> Self {
         let part = Arc::new(move |request: &Parts| part(request).map(|part| part.to_string()));
-        self.shaping("key_with", "", |rules| rules.key_parts.push(part))
+        self.part_of_key("key_with", "", |rules| rules.key_parts.push(part))
     }
 
     /// Keys on these query parameters and no others. A name may end in `*`. The handler still
     /// gets the whole query, and must not use the rest. Call it again for more names.
     pub fn keep_query(self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
         let names: Vec<String> = names.into_iter().map(|name| name.as_ref().to_owned()).collect();
-        self.shaping("keep_query", names.join("&"), |rules| {
+        self.part_of_key("keep_query", names.join("&"), |rules| {
             rules.query.kept.get_or_insert_default().extend(names)
         })
     }
@@ -58,7 +58,7 @@ impl CachePolicy {
     /// handler still gets them, and must not use them.
     pub fn ignore_query(self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
         let names: Vec<String> = names.into_iter().map(|name| name.as_ref().to_owned()).collect();
-        self.shaping("ignore_query", names.join("&"), |rules| rules.query.ignored.extend(names))
+        self.part_of_key("ignore_query", names.join("&"), |rules| rules.query.ignored.extend(names))
     }
 
     /// Caches POST too, by its content type and body: for search, GraphQL queries and prompts,
@@ -66,14 +66,14 @@ impl CachePolicy {
     ///
     /// The request's body has to be axum's or a [`RequestBody`](crate::RequestBody).
     pub fn key_body(self) -> Self {
-        self.shaping("key_body", "", |rules| rules.key_body = Some(BodyKey::Bytes))
+        self.part_of_key("key_body", "", |rules| rules.key_body = Some(BodyKey::Bytes))
     }
 
     /// [`key_body`](Self::key_body), where JSON bodies that differ only in spacing and the order
     /// of keys share an entry. Anything else is keyed by its bytes.
     #[cfg(feature = "json")]
     pub fn key_json_body(self) -> Self {
-        self.shaping("key_json_body", "", |rules| rules.key_body = Some(BodyKey::Json))
+        self.part_of_key("key_json_body", "", |rules| rules.key_body = Some(BodyKey::Json))
     }
 
     /// The largest request body that goes into a key: 1 MiB by default. A larger one reaches the

@@ -2,6 +2,7 @@
 
 mod audience;
 mod key;
+mod load;
 mod response;
 mod scopes;
 mod time;

@@ -17,7 +17,7 @@ impl CachePolicy {
     ///
     /// axum's `Sse` says `Cache-Control: no-cache`, which the handler has to replace.
     pub fn event_streams(self) -> Self {
-        self.shaping("event_streams", "", |rules| rules.event_streams = true)
+        self.part_of_key("event_streams", "", |rules| rules.event_streams = true)
     }
 
     /// Leaves a response header out of the entry, beside the usual request ids, trace context
@@ -43,6 +43,6 @@ impl CachePolicy {
     /// Lists each response's tags in a header for a CDN. Spaces, commas, `%` and anything that
     /// isn't ASCII are percent-encoded.
     pub fn send_tags(self, header: TagHeader) -> Self {
-        self.shaping("send_tags", header.name(), |rules| rules.tag_headers.push(header))
+        self.part_of_key("send_tags", header.name(), |rules| rules.tag_headers.push(header))
     }
 }

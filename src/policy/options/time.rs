@@ -6,7 +6,6 @@ use crate::CachePolicy;
 use crate::policy::millis;
 use crate::policy::response::is_never_stored;
 use crate::policy::rules::Mode;
-use crate::store::FILL_WINDOW;
 use crate::store::entry::MAX_TTL;
 use crate::telemetry::mistakes::advise;
 
@@ -23,7 +22,7 @@ impl CachePolicy {
             "1xx, 206 and 304 are never stored; remove this `status_ttl`",
         );
         let value = format!("{} {}", status.as_str(), millis(ttl));
-        self.shaping("status_ttl", value, |rules| {
+        self.part_of_key("status_ttl", value, |rules| {
             rules.status_ttls.push((status, ttl.min(MAX_TTL)))
         })
     }
@@ -51,7 +50,7 @@ impl CachePolicy {
             matches!(self.rules.mode, Mode::Ttl(ttl) if max_age < ttl),
             "`sliding` takes the maximum age, and this one cuts the TTL short; pass the idle time to `ttl`",
         );
-        self.shaping("sliding", millis(max_age), |rules| match rules.mode {
+        self.part_of_key("sliding", millis(max_age), |rules| match rules.mode {
             Mode::FromHeaders => {
                 _ = rules
                     .mistake
@@ -64,7 +63,7 @@ impl CachePolicy {
     /// For `window` after an entry expires, answers from it at once and refreshes it in the
     /// background, once for the fleet.
     pub fn stale_while_revalidate(self, window: Duration) -> Self {
-        self.shaping("stale_while_revalidate", millis(window), |rules| {
+        self.part_of_key("stale_while_revalidate", millis(window), |rules| {
             rules.stale_while_revalidate = window.min(MAX_TTL)
         })
     }
@@ -72,7 +71,7 @@ impl CachePolicy {
     /// For `window` after an entry expires, answers from it if the handler gives a 5xx, returns
     /// an error, or passes the [`soft_timeout`](Self::soft_timeout).
     pub fn stale_if_error(self, window: Duration) -> Self {
-        self.shaping("stale_if_error", millis(window), |rules| {
+        self.part_of_key("stale_if_error", millis(window), |rules| {
             rules.stale_if_error = window.min(MAX_TTL)
         })
     }
@@ -97,23 +96,8 @@ impl CachePolicy {
             matches!(self.rules.mode, Mode::Ttl(_)),
             "`keep_stale` does nothing without `from_headers()`; use `stale_if_error`",
         );
-        self.shaping("keep_stale", millis(window), |rules| rules.keep_stale = window.min(MAX_TTL))
-    }
-
-    /// How long waiters wait for a fill, up to 10 minutes. Set it above the handler's slowest
-    /// healthy time.
-    ///
-    /// A handler that hasn't answered by then is joined by one more call. A body that hasn't
-    /// ended by then sends each waiter to its own call. The default is 10 s, and 2 s for a body
-    /// of unknown length, which may be endless.
-    pub fn max_wait(self, limit: Duration) -> Self {
-        let limit = limit.min(FILL_WINDOW);
-        self.with(|rules| (rules.coalescing.max_wait, rules.stream_wait) = (limit, limit))
-    }
-
-    /// Whether a fill takes a lock in the shared store, so that one instance runs the handler
-    /// for all. It does by default. Without it, each instance still coalesces its own requests.
-    pub fn fleet_lock(self, enabled: bool) -> Self {
-        self.with(|rules| rules.coalescing.fleet_lock = enabled)
+        self.part_of_key("keep_stale", millis(window), |rules| {
+            rules.keep_stale = window.min(MAX_TTL)
+        })
     }
 }

@@ -1,5 +1,6 @@
 //! The start and the end of a fill in a key-value store.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,9 +9,11 @@ use super::{KvPartition, PASS, Store};
 use crate::Error;
 use crate::store::entry::Edition;
 use crate::store::key::Key;
+use crate::store::scope::Scope;
 use crate::store::token::Token;
 use crate::store::{
-    Began, Begin, Claim, Commit, Committed, FILL_WINDOW, LOCK_TTL, Position, Ticket,
+    Began, Begin, COMMIT_RECORDS, Commit, Committed, Conditions, FILL_STAMP_TTL, LOCK_TTL,
+    Position, Ticket,
 };
 
 /// A directory's TTL can't be read, so one variant's write could cut it short for the others.
@@ -27,10 +30,10 @@ enum Locking {
 impl<S: Store> KvPartition<S> {
     pub(super) async fn begin_fill(
         &self,
-        Begin { key, scopes, claim }: Begin<'_>,
+        Begin { key, scopes, conditions }: Begin<'_>,
     ) -> Result<Began, Error> {
         let mut passed = false;
-        if let Some(Claim { seen, owner, overdue }) = claim {
+        if let Some(Conditions { seen, owner, overdue }) = conditions {
             // The lock before the entry: its last holder stores before it releases.
             match self.lock(key, owner, overdue).await? {
                 Locking::Taken(holder) => return Ok(Began::Locked(holder)),
@@ -47,9 +50,9 @@ impl<S: Store> KvPartition<S> {
             }
         }
         let (stamps, sequence) =
-            tokio::try_join!(self.take_stamps(scopes, FILL_WINDOW), self.position())?;
-        // The sequence carries its own epoch.
-        let ticket = Ticket { stamps, position: Position { epoch: Token::random(), sequence } };
+            tokio::try_join!(self.take_stamps(scopes, FILL_STAMP_TTL), self.position())?;
+        // The sequence starts at a random number, which does the work of an epoch.
+        let ticket = Ticket { stamps, position: Position { epoch: Token::ZERO, sequence } };
         Ok(if passed { Began::Passed(ticket) } else { Began::Granted(ticket) })
     }
 
@@ -83,11 +86,30 @@ impl<S: Store> KvPartition<S> {
     pub(super) async fn commit_fill(&self, commit: Commit<'_>) -> Result<Committed, Error> {
         let committed = self.check_and_store(commit).await?;
         match commit.lock {
+            _ if matches!(committed, Committed::LogTooLong(_)) => {}
             (key, Some(owner)) => self.release(key, owner.as_bytes()).await?,
             (key, None) if commit.shareable => self.release(key, PASS).await?,
             (_, None) => {}
         }
         Ok(committed)
+    }
+
+    /// `None` if the log is whole after `since`, and names none of `declared`.
+    async fn check_log(&self, declared: &[Scope], since: u64) -> Result<Option<Committed>, Error> {
+        if declared.is_empty() {
+            return Ok(None);
+        }
+        let Some(count) = self.end().await?.and_then(|end| end.checked_sub(since)) else {
+            return Ok(Some(Committed::Invalidated));
+        };
+        if count > COMMIT_RECORDS {
+            return Ok(Some(Committed::LogTooLong(since + count)));
+        }
+        let records = self.records_after(since, count).await?;
+        let declared: HashSet<&Scope> = declared.iter().collect();
+        let is_clear = records.len() as u64 == count
+            && !records.iter().flatten().any(|scope| declared.contains(scope));
+        Ok((!is_clear).then_some(Committed::Invalidated))
     }
 
     async fn check_and_store(&self, commit: Commit<'_>) -> Result<Committed, Error> {
@@ -96,9 +118,10 @@ impl<S: Store> KvPartition<S> {
         // deleted its stamps either, so it will delete these.
         let stamps = self.take_stamps(scopes, commit.keep).await?;
         let declared = &scopes[ticket.stamps.len().min(scopes.len())..];
-        let overtaken =
-            !declared.is_empty() && self.may_name(declared, ticket.position.sequence).await?;
-        if overtaken || !stamps.starts_with(&ticket.stamps) {
+        if let Some(refusal) = self.check_log(declared, ticket.position.sequence).await? {
+            return Ok(refusal);
+        }
+        if !stamps.starts_with(&ticket.stamps) {
             return Ok(Committed::Invalidated);
         }
         let packed: Vec<u8> = stamps.into_iter().flat_map(Token::pack).collect();

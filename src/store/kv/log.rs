@@ -3,7 +3,6 @@
 //! The counter starts at a random number, which is its epoch: one that was lost and made again
 //! is too far from any earlier position to be read from there.
 
-use std::collections::HashSet;
 use std::time::Duration;
 
 use super::store::number;
@@ -14,8 +13,6 @@ use crate::util::random;
 use crate::{Error, ErrorKind};
 
 const COUNTER_TTL: Duration = Duration::from_secs(7 * 24 * 3600);
-/// The most records that a fill reads. After more invalidations than that it isn't stored.
-const MAX_RECORDS: u64 = 4096;
 const ATTEMPTS: usize = 5;
 /// A record is written just after its number is drawn, so one that is missing may be on its way.
 const RECORD_PAUSE: Duration = Duration::from_millis(1);
@@ -61,39 +58,31 @@ impl<S: Store> KvPartition<S> {
         Err(lost())
     }
 
-    /// Whether the log names one of `scopes` after `since`, or can't say.
-    pub(super) async fn may_name(&self, scopes: &[Scope], since: u64) -> Result<bool, Error> {
-        let end = self.get_one(self.names.head()).await?.as_deref().and_then(number);
-        let Some(end) =
-            end.filter(|end| end.checked_sub(since).is_some_and(|count| count <= MAX_RECORDS))
-        else {
-            return Ok(true);
-        };
-        let scopes: HashSet<&Scope> = scopes.iter().collect();
-        let mut unread: Vec<String> =
-            (since..end).map(|before| self.names.record(before + 1)).collect();
+    /// The end of the log, if there is one.
+    pub(super) async fn end(&self) -> Result<Option<u64>, Error> {
+        Ok(self.get_one(self.names.head()).await?.as_deref().and_then(number))
+    }
+
+    /// The `count` records after `sequence`, up to the first that is missing or damaged.
+    pub(super) async fn records_after(
+        &self,
+        sequence: u64,
+        count: u64,
+    ) -> Result<Vec<Vec<Scope>>, Error> {
+        let names: Vec<String> =
+            (1..=count).map(|step| self.names.record(sequence.saturating_add(step))).collect();
+        let mut records = Vec::with_capacity(names.len());
         for attempt in 0..ATTEMPTS {
-            if unread.is_empty() {
+            if records.len() == names.len() {
                 break;
             } else if attempt > 0 {
                 tokio::time::sleep(RECORD_PAUSE).await;
             }
-            let records = self.get(&unread).await?;
-            let named = |record: &[u8]| {
-                Scope::parse_all(record).is_none_or(|named| {
-                    named.is_empty() || named.iter().any(|scope| scopes.contains(scope))
-                })
-            };
-            if records.iter().flatten().any(|record| named(record)) {
-                return Ok(true);
-            }
-            unread = unread
-                .into_iter()
-                .zip(records)
-                .filter_map(|(key, record)| record.is_none().then_some(key))
-                .collect();
+            let read = self.get(&names[records.len()..]).await?;
+            let parse = |record: &[u8]| Scope::parse_all(record).filter(|named| !named.is_empty());
+            records.extend(read.into_iter().map_while(|record| parse(&record?)));
         }
-        Ok(!unread.is_empty())
+        Ok(records)
     }
 }
 

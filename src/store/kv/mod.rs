@@ -36,6 +36,9 @@ struct KvPartition<S> {
     names: KeyNames,
 }
 
+/// A user's store keeps its own connections, so it only has to be spared an endless flood.
+const MAX_CALLS: usize = 1024;
+
 /// Each of `stores` is a partition.
 pub(crate) fn open<S: Store>(
     stores: Vec<S>,
@@ -48,6 +51,9 @@ pub(crate) fn open<S: Store>(
         partitions: stores.into_iter().map(partition).collect(),
         locate: Box::new(locate),
         feed: None,
+        upkeep: Vec::new(),
+        max_calls: MAX_CALLS,
+        is_users_own: true,
     }
 }
 
@@ -98,6 +104,10 @@ impl<S: Store> KvPartition<S> {
 impl<S: Store> Partition for KvPartition<S> {
     /// A store keeps its own connections, so this only tries it.
     fn reconnect(&self) -> StoreFuture<'_, ()> {
+        self.ping()
+    }
+
+    fn ping(&self) -> StoreFuture<'_, ()> {
         Box::pin(async move { self.read(&[], &[Scope::ALL]).await.map(drop) })
     }
 
@@ -115,6 +125,10 @@ impl<S: Store> Partition for KvPartition<S> {
 
     fn commit<'a>(&'a self, commit: Commit<'a>) -> StoreFuture<'a, Committed> {
         Box::pin(self.commit_fill(commit))
+    }
+
+    fn read_log(&self, sequence: u64, count: u64) -> StoreFuture<'_, Vec<Vec<Scope>>> {
+        Box::pin(self.records_after(sequence, count))
     }
 
     fn touch<'a>(&'a self, key: &'a Key, ttl: Duration) -> StoreFuture<'a, ()> {

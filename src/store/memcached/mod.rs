@@ -11,7 +11,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use memcache::exp::{Error as Failure, MetaCommand, MetaOp, ReturnCode};
 
-use self::pool::{Pool, Response};
+use self::pool::{MAX_CONNECTIONS, Pool, Response};
 use super::key::{Key, KeyHasher};
 use super::{SharedStore, kv};
 use crate::{Error, ErrorKind, Store, StoreError, Swap};
@@ -27,7 +27,8 @@ pub(crate) fn open(is_unix: bool, rest: &str, prefix: &str) -> Result<SharedStor
         .map(|address| KeyHasher::new("server").part(address.to_string()).finish().short())
         .collect();
     let servers = addresses.into_iter().map(|address| Memcached(Pool::new(address))).collect();
-    Ok(kv::open(servers, prefix, move |key| rendezvous(key, &seeds)))
+    let store = kv::open(servers, prefix, move |key| rendezvous(key, &seeds));
+    Ok(SharedStore { max_calls: MAX_CONNECTIONS, is_users_own: false, ..store })
 }
 
 /// The server that scores highest for a key. The order of the list doesn't matter, and adding or

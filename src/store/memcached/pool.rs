@@ -17,7 +17,7 @@ use crate::store::kv::number;
 use crate::util::lock;
 use crate::{Error, StoreError};
 
-const MAX_CONNECTIONS: usize = 32;
+pub(super) const MAX_CONNECTIONS: usize = 32;
 const MAX_LINE_LENGTH: u64 = 4096;
 
 /// As it is spelt in the URL, which is what keys are hashed against.
@@ -60,8 +60,9 @@ impl Pool {
         if commands.is_empty() {
             return Ok(Vec::new());
         }
-        let mut request = Vec::new();
-        for command in &commands {
+        let (count, mut request) = (commands.len(), Vec::new());
+        // By value, so that a body is freed as soon as it is copied.
+        for command in commands {
             command.encode_into(&mut request)?;
         }
         let _room = self.room.acquire().await?;
@@ -70,7 +71,7 @@ impl Pool {
             let Connection { reader, writer } = &mut connection;
             // Together, or both sides could fill their buffers and wait for the other.
             let ((), responses) =
-                tokio::try_join!(writer.write_all(&request), receive(reader, commands.len()))?;
+                tokio::try_join!(writer.write_all(&request), receive(reader, count))?;
             if responses.iter().all(Result::is_ok) {
                 lock(&self.idle).push(connection);
             }

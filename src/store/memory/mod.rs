@@ -1,41 +1,48 @@
 //! Entries in this process, bounded in bytes. This is both the memory store and the near tier.
 
+mod local_entry;
 mod stamps;
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
 
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 use tokio::time::Instant;
 
-pub(super) use self::stamps::Stamp;
-use self::stamps::Stamps;
+pub(crate) use self::local_entry::LocalEntry;
 pub(crate) use self::stamps::Watch;
+use self::stamps::{Stamp, Stamps};
 use super::entry::{Edition, Entry, Item, Vary};
 use super::key::Key;
 use super::scope::Scope;
 use crate::Reason;
+use crate::util::lock;
 
 /// What an item costs beyond its encoded bytes: its structs, its table slot and allocator slack.
-const ITEM_OVERHEAD: usize = 640;
+const ITEM_OVERHEAD: usize = 704;
 const HEADER_OVERHEAD: usize = 112;
 /// Each entry is charged for all its stamps, as if it shared none.
 const STAMP_OVERHEAD: usize = 128;
 /// An entry must fit in one shard, so shards are few and large.
 const SHARD_BYTES: u64 = 16 << 20;
+/// How many older entries are checked for each one that is admitted.
+const SWEEP_STEPS: usize = 6;
 
 pub(crate) struct Memory {
-    items: Cache<Key, Listing, Scale>,
+    items: Cache<Key, Slot, Scale>,
     stamps: Stamps,
+    /// The entries in the order in which [`Self::sweep`] checks them, each by its key and its
+    /// id, which tells it from a later entry under that key.
+    sweep_order: Mutex<VecDeque<(Key, u64)>>,
 }
 
-/// An item in the table.
-#[derive(Clone)]
-struct Listing(Item, #[expect(dead_code, reason = "it acts when it is dropped")] Delist);
-
-/// Marks an entry for those who hold on to it, however its listing leaves the table.
-struct Delist(Option<Arc<Entry>>);
+/// An item in the table, or a reader's copy of one.
+struct Slot {
+    item: Option<Item<LocalEntry>>,
+    /// The table's own marks its entry as removed when it is dropped, however it left the table.
+    is_in_table: bool,
+}
 
 impl Memory {
     pub(crate) fn new(capacity: u64) -> Self {
@@ -58,35 +65,24 @@ impl Memory {
             ),
             Err(_) => Cache::with_weighter(expected_items, capacity, Scale),
         };
-        Self { items, stamps: Stamps::new(log_length as usize) }
+        Self { items, stamps: Stamps::new(log_length as usize), sweep_order: Mutex::default() }
     }
 
     /// What a key holds, unless it has been invalidated or is past keeping.
-    pub(crate) fn get(&self, key: &Key, now: Instant) -> Option<Item> {
-        let Listing(item, _) = self.items.get(key)?;
-        if let Item::Entry(entry) = &item
-            && !(Self::stamps_hold(entry) && entry.is_kept(now))
+    pub(crate) fn get(&self, key: &Key, now: Instant) -> Option<Item<LocalEntry>> {
+        let item = self.items.get(key)?.item.take()?;
+        if let Item::Entry(local) = &item
+            && !(local.is_valid() && local.entry.is_kept(now))
         {
-            self.discard(key, entry.edition);
+            self.remove_entry(key, local.id());
             return None;
         }
         Some(item)
     }
 
     /// Whether a key takes up room, whatever it holds.
-    pub(crate) fn lists(&self, key: &Key) -> bool {
+    pub(crate) fn contains(&self, key: &Key) -> bool {
         self.items.contains_key(key)
-    }
-
-    /// Whether [`Self::get`] would still return a fresh entry that it once did.
-    #[inline]
-    pub(crate) fn still_has(entry: &Entry) -> bool {
-        !entry.delisted.load(Ordering::SeqCst) && Self::stamps_hold(entry)
-    }
-
-    #[inline]
-    fn stamps_hold(entry: &Entry) -> bool {
-        entry.local_stamps.get().is_some_and(|stamps| stamps.iter().all(|stamp| stamp.holds()))
     }
 
     /// Starts watching for invalidations, before the work whose result may be admitted.
@@ -99,19 +95,62 @@ impl Memory {
     /// scopes start with those of the watch.
     pub(crate) fn admit(&self, key: Key, entry: &Arc<Entry>, watch: &Watch) -> Result<(), Reason> {
         let stamps = self.stamps.confirm(watch, &entry.scopes).ok_or(Reason::Invalidated)?;
-        entry.local_stamps.get_or_init(|| stamps.into());
-        let item = Listing(Item::Entry(Arc::clone(entry)), Delist(Some(Arc::clone(entry))));
+        self.insert(key, entry, stamps)
+    }
+
+    /// [`Self::admit`] for an entry that also ends when [`Scope::OUTAGE`] is invalidated.
+    pub(crate) fn admit_provisional(
+        &self,
+        key: Key,
+        entry: &Arc<Entry>,
+        watch: &Watch,
+    ) -> Result<(), Reason> {
+        let mut stamps = self.stamps.confirm(watch, &entry.scopes).ok_or(Reason::Invalidated)?;
+        stamps.push(self.stamps.current(Scope::OUTAGE));
+        self.insert(key, entry, stamps)
+    }
+
+    fn insert(&self, key: Key, entry: &Arc<Entry>, stamps: Vec<Arc<Stamp>>) -> Result<(), Reason> {
         if Self::weight(entry) > self.items.shard_capacity() / 10 * 9 {
             self.items.remove(&key);
             return Err(Reason::TooLarge);
         }
-        self.items.insert(key, item);
+        self.sweep();
+        let local = Arc::new(LocalEntry::new(Arc::clone(entry), stamps));
+        let listed = (key, local.id());
+        self.items.insert(key, Slot { item: Some(Item::Entry(local)), is_in_table: true });
+        lock(&self.sweep_order).push_back(listed);
         Ok(())
+    }
+
+    /// Removes a few entries that are invalidated or expired. Eviction alone would never do it
+    /// for those that were once hot, and they would keep new entries out for good.
+    fn sweep(&self) {
+        let now = Instant::now();
+        for _ in 0..SWEEP_STEPS {
+            let Some((key, listed)) = lock(&self.sweep_order).pop_front() else { return };
+            let held = self.items.peek(&key).and_then(|mut slot| slot.item.take());
+            match held {
+                Some(Item::Entry(local)) if local.id() == listed => {
+                    let entry = &local.entry;
+                    if local.is_valid() && entry.is_kept(now) && !entry.has_idled_out(now) {
+                        lock(&self.sweep_order).push_back((key, listed));
+                    } else {
+                        self.remove_entry(&key, listed);
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn remove_entry(&self, key: &Key, id: u64) {
+        self.items.remove_if(key, |slot| slot.entry().is_some_and(|local| local.id() == id));
     }
 
     /// A directory needs no stamps: it only leads to entries, and each has its own.
     pub(crate) fn admit_directory(&self, key: Key, vary: Vary) {
-        self.items.insert(key, Listing(Item::Directory(vary), Delist(None)));
+        self.items.insert(key, Slot { item: Some(Item::Directory(vary)), is_in_table: true });
     }
 
     pub(crate) fn remove(&self, key: &Key) {
@@ -120,10 +159,9 @@ impl Memory {
 
     /// Removes an entry if it is still this edition.
     pub(crate) fn discard(&self, key: &Key, edition: Edition) {
-        self.items.remove_if(
-            key,
-            |Listing(item, _)| matches!(item, Item::Entry(entry) if entry.edition == edition),
-        );
+        self.items.remove_if(key, |slot| {
+            slot.entry().is_some_and(|local| local.entry.edition == edition)
+        });
     }
 
     pub(crate) fn invalidate(&self, scopes: &[Scope]) {
@@ -148,30 +186,42 @@ impl Memory {
     }
 }
 
-/// A clone is only what a reader gets.
-impl Clone for Delist {
-    fn clone(&self) -> Self {
-        Self(None)
+impl Slot {
+    fn entry(&self) -> Option<&Arc<LocalEntry>> {
+        if let Item::Entry(local) = self.item.as_ref()? { Some(local) } else { None }
     }
 }
 
-impl Drop for Delist {
+impl Clone for Slot {
+    fn clone(&self) -> Self {
+        let item = self.item.as_ref().map(|item| match item {
+            Item::Entry(local) => Item::Entry(Arc::clone(local)),
+            Item::Directory(vary) => Item::Directory(Arc::clone(vary)),
+        });
+        Self { item, is_in_table: false }
+    }
+}
+
+impl Drop for Slot {
     fn drop(&mut self) {
-        self.0.iter().for_each(|entry| entry.delisted.store(true, Ordering::SeqCst));
+        if let Some(local) = self.entry().filter(|_| self.is_in_table) {
+            local.mark_removed();
+        }
     }
 }
 
 #[derive(Clone)]
 struct Scale;
 
-impl Weighter<Key, Listing> for Scale {
-    fn weight(&self, _: &Key, Listing(item, _): &Listing) -> u64 {
-        match item {
-            Item::Entry(entry) => Memory::weight(entry),
-            Item::Directory(vary) => {
+impl Weighter<Key, Slot> for Scale {
+    fn weight(&self, _: &Key, slot: &Slot) -> u64 {
+        match &slot.item {
+            Some(Item::Entry(local)) => Memory::weight(&local.entry),
+            Some(Item::Directory(vary)) => {
                 let names: usize = vary.iter().map(|name| name.len() + HEADER_OVERHEAD).sum();
                 (names + ITEM_OVERHEAD) as u64
             }
+            None => 0,
         }
     }
 }

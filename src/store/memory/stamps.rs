@@ -22,7 +22,7 @@ struct Table {
     position: u64,
 }
 
-pub(in crate::store) struct Stamp {
+pub(super) struct Stamp {
     scope: Scope,
     holds: AtomicBool,
     table: Weak<Mutex<Table>>,
@@ -56,6 +56,10 @@ impl Stamps {
         }
         let declared = declared.iter().map(|&scope| self.take(&mut table, scope));
         Some(watch.stamps.iter().cloned().chain(declared).collect())
+    }
+
+    pub(super) fn current(&self, scope: Scope) -> Arc<Stamp> {
+        self.take(&mut lock(&self.0), scope)
     }
 
     pub(super) fn invalidate(&self, scopes: &[Scope]) {
@@ -107,6 +111,10 @@ impl Table {
 }
 
 impl Stamp {
+    pub(super) fn scope(&self) -> Scope {
+        self.scope
+    }
+
     pub(super) fn holds(&self) -> bool {
         self.holds.load(Ordering::SeqCst)
     }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use redis::Cmd;
 
 use super::errors::malformed;
+use super::journal::Journal;
 use super::link::Link;
 use super::partition::{RedisPartition, millis};
 use super::replies::{parse_roster, parse_stream};
@@ -25,11 +26,25 @@ pub(super) struct RedisFeed {
     /// How often this instance has left. A request that it gave up on can still arrive, and must
     /// neither remove it nor acknowledge for it once it holds a lease again.
     term: AtomicU64,
+    /// Each partition's journal, in order, if there are any.
+    journals: Vec<Arc<Journal>>,
 }
 
 impl RedisFeed {
-    pub(super) fn new(partition: Arc<RedisPartition>, follower: Link) -> Self {
-        Self { partition, follower, term: AtomicU64::new(0) }
+    pub(super) fn new(
+        partition: Arc<RedisPartition>,
+        follower: Link,
+        journals: Vec<Arc<Journal>>,
+    ) -> Self {
+        Self { partition, follower, term: AtomicU64::new(0), journals }
+    }
+
+    /// Notes a record before it is acknowledged, so that an invalidation that has returned is
+    /// known here even if Redis dies the next moment. Every partition gets each invalidation.
+    fn note(&self, scopes: &[Scope], logged_by: Position) {
+        for (index, journal) in self.journals.iter().enumerate() {
+            journal.note(scopes, (index == 0).then_some(logged_by));
+        }
     }
 }
 
@@ -54,7 +69,9 @@ impl Feed for RedisFeed {
                 self.follower.logged_script(&RENEW, &[], arguments).await?;
             let epoch = Token::parse(&epoch).ok_or_else(|| malformed("epoch"))?;
             let scopes = scopes.and_then(|scopes| Scope::parse_all(&scopes));
-            Ok(Renewal { position: Position { epoch, sequence }, scopes })
+            let position = Position { epoch, sequence };
+            self.note(scopes.as_deref().unwrap_or(&[]), position);
+            Ok(Renewal { position, scopes })
         })
     }
 
@@ -65,7 +82,11 @@ impl Feed for RedisFeed {
             read.arg("STREAMS")
                 .arg(&self.follower.names.log)
                 .arg(format!("{}-0", position.sequence));
-            Ok(parse_stream(&self.follower.command(&read).await?, position.sequence))
+            let records = parse_stream(&self.follower.command(&read).await?, position.sequence);
+            for (scopes, step) in records.iter().zip(1..) {
+                self.note(scopes, Position { sequence: position.sequence + step, ..position });
+            }
+            Ok(records)
         })
     }
 

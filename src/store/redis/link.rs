@@ -7,14 +7,15 @@ use std::time::Duration;
 
 use redis::{Cmd, ErrorKind, FromRedisValue, RedisResult, ServerErrorKind as Server};
 
-use super::RedisOptions;
 use super::errors::{classify, is_demotion};
+use super::journal::{Greeting, Journal};
 use super::names::Names;
 use super::nodes::{Address, Lane, Node, Nodes};
 use super::scripts::{self, Script};
 use crate::Error;
 use crate::store::scope::Scope;
 use crate::store::token::Token;
+use crate::store::{Position, RECORD_SCOPES};
 use crate::util::lock;
 
 /// While a slot migrates, a command whose keys are on both nodes can only be tried again.
@@ -25,7 +26,8 @@ pub(super) struct Link {
     pub(super) names: Names,
     nodes: Arc<Nodes>,
     lane: Lane,
-    options: RedisOptions,
+    /// Set under `keep_after_restart`. A partition's links share it.
+    pub(super) journal: Option<Arc<Journal>>,
     node: Mutex<Option<Arc<Node>>>,
     connecting: tokio::sync::Mutex<()>,
     /// The run id of the server that was last greeted.
@@ -34,12 +36,17 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub(super) fn new(nodes: Arc<Nodes>, names: Names, lane: Lane, options: RedisOptions) -> Self {
+    pub(super) fn new(
+        nodes: Arc<Nodes>,
+        names: Names,
+        lane: Lane,
+        journal: Option<Arc<Journal>>,
+    ) -> Self {
         Self {
             names,
             nodes,
             lane,
-            options,
+            journal,
             node: Mutex::default(),
             connecting: tokio::sync::Mutex::default(),
             greeted: Mutex::default(),
@@ -175,7 +182,7 @@ impl Link {
 
     async fn greet(&self, node: &Node) -> RedisResult<()> {
         let main = self.lane == Lane::Main;
-        let keep = self.options.keep_after_restart;
+        let keep = self.journal.is_some();
         let before = lock(&self.greeted).clone();
         let doubts = before.as_ref().is_some_and(|before| match node.run_id.as_str() {
             // Any reconnection may be a restart.
@@ -184,13 +191,38 @@ impl Link {
             run_id => run_id != before && !keep && self.has_invalidated.load(Ordering::SeqCst),
         });
         let arguments = |command: &mut Cmd| _ = command.arg(u8::from(keep)).arg(u8::from(doubts));
-        self.call_logged::<()>(node, &scripts::GREET, &self.names.stamps(&[Scope::ALL]), arguments)
-            .await?;
+        let whole_cache = self.names.stamps(&[Scope::ALL]);
+        let (epoch, sequence, ended): (Vec<u8>, u64, Vec<u8>) =
+            self.call_logged(node, &scripts::GREET, &whole_cache, arguments).await?;
+        if let (Some(journal), Some(epoch)) = (&self.journal, Token::parse(&epoch)) {
+            let (position, ended) = (Position { epoch, sequence }, String::from_utf8_lossy(&ended));
+            let greeting = Greeting { run_id: &node.run_id, position, ended: &ended };
+            self.replay(node, &journal.lacking(&greeting)).await?;
+            journal.trust(&greeting);
+        }
         *lock(&self.greeted) = Some(node.run_id.clone());
         if main && before.is_none() && !keep && node.run_id.is_empty() && self.names.is_first() {
             tracing::warn!(
                 "Redis won't tell its run id, so a restart can't be told from a lost connection, and each \
                  reconnection clears the cache; allow INFO, or use `keep_after_restart`"
+            );
+        }
+        Ok(())
+    }
+
+    /// Sends a returning server the invalidations that it lacks.
+    async fn replay(&self, node: &Node, scopes: &[Scope]) -> RedisResult<()> {
+        for record in scopes.chunks(RECORD_SCOPES) {
+            let (stamps, record) = (self.names.stamps(record), Scope::join(record));
+            let arguments = |command: &mut Cmd| _ = command.arg(&record);
+            self.call_logged::<()>(node, &scripts::INVALIDATE, &stamps, arguments).await?;
+        }
+        if scopes.contains(&Scope::ALL) {
+            tracing::info!("Redis is back with data that may be out of date; it is cleared");
+        } else if !scopes.is_empty() {
+            tracing::info!(
+                scopes = scopes.len(),
+                "Redis is back; replayed the invalidations that it lacked"
             );
         }
         Ok(())

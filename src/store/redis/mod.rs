@@ -5,8 +5,8 @@
 
 mod dial;
 mod errors;
-mod failover;
 mod feed;
+mod journal;
 mod link;
 mod names;
 mod nodes;
@@ -14,18 +14,24 @@ mod partition;
 mod replies;
 mod scripts;
 mod servers;
+mod upkeep;
 mod url;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use self::feed::RedisFeed;
+use self::journal::Journal;
 use self::link::Link;
 use self::names::{CLUSTER_PARTITIONS, Names};
 use self::nodes::{Lane, Nodes};
 use self::partition::RedisPartition;
 pub use self::servers::RedisServers;
 use super::{Partition, SharedStore};
+use crate::util::BoxFuture;
+
+/// Redis answers a connection's commands in order, so each waits for all that are ahead of it.
+const MAX_CALLS: usize = 256;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct RedisOptions {
@@ -49,23 +55,27 @@ pub(crate) fn open(
     };
     let is_sentinel = servers.is_sentinel();
     let nodes = Nodes::new(servers);
-    let link = |names: &Names, lane| Link::new(Arc::clone(&nodes), names.clone(), lane, options);
-    let partitions: Vec<Arc<RedisPartition>> = names
-        .iter()
-        .map(|names| {
-            let confirmed = (options.replicas > 0).then(|| link(names, Lane::Confirmed));
-            Arc::new(RedisPartition::new(
-                link(names, Lane::Main),
-                confirmed,
-                options.replicas,
-                timeout / 2,
-            ))
-        })
-        .collect();
+    let journals: Vec<Arc<Journal>> =
+        names.iter().filter(|_| options.keep_after_restart).map(|_| Arc::default()).collect();
+    let link = |index: usize, lane: Lane| {
+        Link::new(Arc::clone(&nodes), names[index].clone(), lane, journals.get(index).cloned())
+    };
+    let partition = |index: usize| {
+        let (main, ping) = (link(index, Lane::Main), link(index, Lane::Ping));
+        let confirmed = (options.replicas > 0).then(|| link(index, Lane::Confirmed));
+        Arc::new(RedisPartition::new(main, ping, confirmed, options.replicas, timeout / 2))
+    };
+    let partitions: Vec<Arc<RedisPartition>> = (0..names.len()).map(partition).collect();
+
+    let mut upkeep: Vec<BoxFuture<'static, ()>> = Vec::new();
     if is_sentinel {
-        tokio::spawn(failover::follow(Arc::clone(&nodes), Arc::downgrade(&partitions[0])));
+        let first = Arc::downgrade(&partitions[0]);
+        upkeep.push(Box::pin(upkeep::follow_sentinels(Arc::clone(&nodes), first)));
     }
-    let feed = RedisFeed::new(Arc::clone(&partitions[0]), link(&names[0], Lane::Feed));
+    for partition in partitions.iter().filter(|_| options.keep_after_restart) {
+        upkeep.push(Box::pin(upkeep::keep_journal(Arc::downgrade(partition))));
+    }
+    let feed = RedisFeed::new(Arc::clone(&partitions[0]), link(0, Lane::Feed), journals.clone());
     let count = partitions.len();
     SharedStore {
         partitions: partitions
@@ -74,6 +84,9 @@ pub(crate) fn open(
             .collect(),
         locate: Box::new(move |key| usize::from(key.as_bytes()[0]) % count),
         feed: Some(Arc::new(feed)),
+        upkeep,
+        max_calls: MAX_CALLS,
+        is_users_own: false,
     }
 }
 

@@ -34,6 +34,8 @@ pub(super) enum Lane {
     Feed,
     /// Invalidations that wait for replicas.
     Confirmed,
+    /// Finding out whether the server answers while a large transfer holds up the main lane.
+    Ping,
     /// Asking sentinels and seeds.
     Guide,
 }

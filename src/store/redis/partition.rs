@@ -7,21 +7,23 @@ use redis::{Cmd, Value};
 
 use super::errors::malformed;
 use super::link::Link;
-use super::replies::{Head, parse_roster};
-use super::scripts::{BEGIN, COMMIT, INVALIDATE, REPLACE};
+use super::replies::{Head, parse_records, parse_roster};
+use super::scripts::{BEGIN, COMMIT, FOLLOW, INVALIDATE, REPLACE};
 use crate::store::entry::Edition;
 use crate::store::feed::Roster;
 use crate::store::key::Key;
 use crate::store::scope::Scope;
 use crate::store::token::Token;
 use crate::store::{
-    Began, Begin, Commit, Committed, FILL_WINDOW, LOCK_TTL, LockUpdate, PASS_TTL, Partition,
-    Position, Read, StoreFuture, Ticket,
+    Began, Begin, COMMIT_RECORDS, Commit, Committed, FILL_STAMP_TTL, LOCK_TTL, LockUpdate,
+    PASS_TTL, Partition, Position, Read, StoreFuture, Ticket,
 };
 use crate::{Error, ErrorKind};
 
 pub(super) struct RedisPartition {
     pub(super) link: Link,
+    /// Connects only when it is first needed.
+    ping: Link,
     /// Set if invalidations wait for replicas: `WAIT` holds up its whole connection.
     confirmed: Option<Link>,
     replicas: u32,
@@ -31,11 +33,27 @@ pub(super) struct RedisPartition {
 impl RedisPartition {
     pub(super) fn new(
         link: Link,
+        ping: Link,
         confirmed: Option<Link>,
         replicas: u32,
         replica_timeout: Duration,
     ) -> Self {
-        Self { link, confirmed, replicas, replica_timeout }
+        Self { link, ping, confirmed, replicas, replica_timeout }
+    }
+
+    /// Brings the journal up to date with the log, if there is a journal.
+    pub(super) async fn update_journal(&self) -> Result<(), Error> {
+        let Some(journal) = &self.link.journal else { return Ok(()) };
+        let Some(poll) = journal.start_poll() else { return Ok(()) };
+        let arguments =
+            |command: &mut Cmd| _ = command.arg(poll.from.epoch.as_bytes()).arg(poll.from.sequence);
+        let (epoch, sequence, scopes): (Vec<u8>, u64, Option<Vec<u8>>) =
+            self.link.logged_script(&FOLLOW, &[], arguments).await?;
+        if let Some(epoch) = Token::parse(&epoch) {
+            let scopes = scopes.and_then(|scopes| Scope::parse_all(&scopes));
+            journal.finish_poll(poll, Position { epoch, sequence }, scopes.as_deref());
+        }
+        Ok(())
     }
 
     /// Sends an `MGET` of `count` names.
@@ -92,11 +110,17 @@ impl Partition for RedisPartition {
     fn reconnect(&self) -> StoreFuture<'_, ()> {
         Box::pin(async move {
             let links = [&self.link].into_iter().chain(&self.confirmed);
-            links.clone().for_each(Link::disconnect);
+            links.clone().chain([&self.ping]).for_each(Link::disconnect);
             for link in links {
                 link.connect().await?;
             }
             Ok(())
+        })
+    }
+
+    fn ping(&self) -> StoreFuture<'_, ()> {
+        Box::pin(async move {
+            self.ping.command(redis::cmd("MGET").arg(self.ping.names.stamps(&[Scope::ALL]))).await
         })
     }
 
@@ -123,15 +147,16 @@ impl Partition for RedisPartition {
             let names = &self.link.names;
             let mut keys = vec![names.entry(begin.key), names.lock(begin.key)];
             keys.extend(names.stamps(begin.scopes));
-            let seen: &[u8] = match &begin.claim {
-                Some(claim) => claim.seen.as_ref().map_or(&[], |edition| &edition.0),
+            let seen: &[u8] = match &begin.conditions {
+                Some(conditions) => conditions.seen.as_ref().map_or(&[], |edition| &edition.0),
                 None => b"*",
             };
-            let (owner, overdue) =
-                begin.claim.map_or((None, None), |claim| (claim.owner, claim.overdue));
+            let (owner, overdue) = begin
+                .conditions
+                .map_or((None, None), |conditions| (conditions.owner, conditions.overdue));
             let arguments = |command: &mut Cmd| {
                 command
-                    .arg(millis(FILL_WINDOW))
+                    .arg(millis(FILL_STAMP_TTL))
                     .arg(seen)
                     .arg(or_empty(&owner))
                     .arg(or_empty(&overdue));
@@ -171,16 +196,36 @@ impl Partition for RedisPartition {
             let Ticket { stamps, position } = commit.ticket;
             let taken: Vec<u8> = stamps.iter().flat_map(Token::as_bytes).copied().collect();
             let arguments = |command: &mut Cmd| {
-                command.arg(commit.encoded).arg(millis(commit.keep)).arg(&taken[..]);
+                command.arg(millis(commit.keep)).arg(&taken[..]);
                 command.arg(position.epoch.as_bytes()).arg(position.sequence);
                 command
                     .arg(directory)
                     .arg(or_empty(&commit.lock.1))
                     .arg(u8::from(commit.shareable));
-                command.arg(millis(commit.ttl));
+                command.arg(millis(commit.ttl)).arg(COMMIT_RECORDS);
+                // Last, or the command's buffer would double in size for the next argument.
+                command.arg(commit.encoded);
             };
-            let stored = self.link.logged_script(&COMMIT, &keys, arguments).await?;
-            Ok(if stored { Committed::Stored } else { Committed::Invalidated })
+            Ok(match self.link.logged_script::<i64>(&COMMIT, &keys, arguments).await? {
+                0 => Committed::Invalidated,
+                1.. => Committed::Stored,
+                end => Committed::LogTooLong(end.unsigned_abs()),
+            })
+        })
+    }
+
+    fn read_log(&self, sequence: u64, count: u64) -> StoreFuture<'_, Vec<Vec<Scope>>> {
+        Box::pin(async move {
+            let [first, last] =
+                [1, count].map(|step| format!("{}-0", sequence.saturating_add(step)));
+            let mut range = redis::cmd("XRANGE");
+            range.arg(&self.link.names.log).arg(first).arg(last);
+            match self.link.command(&range).await {
+                Ok(records) => Ok(parse_records(&records, sequence)),
+                // Something else has been written under the log's name.
+                Err(error) if error.kind() == ErrorKind::Rejected => Ok(Vec::new()),
+                Err(error) => Err(error),
+            }
         })
     }
 
@@ -234,7 +279,12 @@ impl Partition for RedisPartition {
                         .await?
                 }
             };
-            parse_roster(&head).map(Some)
+            let roster = parse_roster(&head)?;
+            self.link
+                .journal
+                .iter()
+                .for_each(|journal| journal.note(scopes, Some(roster.position)));
+            Ok(Some(roster))
         })
     }
 }

@@ -24,6 +24,7 @@ scripts! {
     BEGIN = "prelude" "begin";
     COMMIT = "prelude" "commit";
     INVALIDATE = "prelude" "invalidate";
+    FOLLOW = "prelude" "follow";
     RENEW = "prelude" "term" "renew";
     LEAVE = "term" "leave";
     FORGET = "forget";

@@ -36,6 +36,8 @@ mod store;
 #[path = "."]
 mod release {
     use released as library;
+    /// The first release needs the runtime that connected it.
+    const OUTLIVES_ITS_RUNTIME: bool = false;
     #[path = "../../history/app.rs"]
     pub(crate) mod app;
     pub(crate) mod peer;
@@ -44,6 +46,7 @@ mod release {
 #[path = "."]
 mod today {
     use tower_output_cache as library;
+    const OUTLIVES_ITS_RUNTIME: bool = true;
     #[path = "../../history/app.rs"]
     pub(crate) mod app;
     pub(crate) mod peer;

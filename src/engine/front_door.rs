@@ -1,0 +1,58 @@
+//! What the engine needs from a front door: the middleware for responses, or `cache.value`.
+
+use std::sync::Arc;
+
+use tokio::time::Instant;
+
+use super::fill::Fill;
+use super::lookup::Lookup;
+use super::refresh::Refresh;
+use super::turn::OnMiss;
+use crate::Reason;
+use crate::store::entry::Entry;
+use crate::store::key::Key;
+use crate::store::reuse::{Failure, Reuse};
+use crate::telemetry::Outcome;
+
+/// Whether an entry will do for one request, and the answer that it then makes.
+pub(crate) trait EntryRule<Answer>: Clone + Sync {
+    /// The key of the request's variant, where entries vary by these names.
+    fn variant(&self, names: &[String]) -> Key;
+
+    fn reuse(&self, entry: &Entry, now: Instant) -> Reuse;
+
+    /// Whether a stale entry may be served in place of a failure.
+    fn covers(&self, failure: Failure, entry: &Entry, now: Instant) -> bool;
+
+    /// `None` if the entry turns out to be of no use.
+    fn answer(&self, entry: Arc<Entry>) -> Option<Answer>;
+}
+
+/// One request, with its way to make an entry.
+pub(crate) trait FrontDoor {
+    type Answer;
+    type Rule: EntryRule<Self::Answer>;
+
+    fn rule(&self) -> &Self::Rule;
+
+    /// `unusable` is the entry that was found and wouldn't do, and why not.
+    fn on_miss(&mut self, lookup: &Lookup, unusable: Option<(&Arc<Entry>, Reuse)>) -> OnMiss;
+
+    /// Runs the handler, and ends the fill with its result.
+    fn fill(self, fill: Box<Fill>) -> impl Future<Output = Filled<Self::Answer>>;
+
+    /// The request has been answered from `entry`, which is due for a refresh.
+    fn refresh(self, refresh: Refresh, entry: Arc<Entry>);
+
+    /// The answer to a request that may not run its handler, and has no entry. `None` if it has
+    /// no way to say no, and so runs its handler all the same.
+    fn refuse(&self, reason: Reason) -> Option<Self::Answer>;
+}
+
+/// What a handler's run has for its own request.
+pub(crate) struct Filled<A> {
+    pub(crate) answer: A,
+    pub(crate) outcome: Outcome,
+    /// Set if a stale entry would be the better answer.
+    pub(crate) failure: Option<Failure>,
+}

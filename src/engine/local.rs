@@ -1,0 +1,207 @@
+//! The entries in this process, and when they may be served: always if they are the store itself,
+//! and under a lease if they are a near tier.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::near::Near;
+use crate::Reason;
+use crate::store::entry::{Edition, Entry, Item, VariantOf, Vary};
+use crate::store::key::Key;
+use crate::store::memory::{LocalEntry, Memory, Watch};
+use crate::store::scope::Scope;
+use crate::telemetry::{Counters, Tier};
+
+const JUST_FILLED: Duration = Duration::from_secs(1);
+/// One read in this many is copied to a full near tier.
+const ADMISSION_ODDS: u8 = 8;
+
+pub(crate) struct Local {
+    memory: Arc<Memory>,
+    role: Role,
+    counters: Arc<Counters>,
+}
+
+pub(super) enum Role {
+    /// There is no shared store.
+    Store,
+    NearTier(Near),
+    /// There is a shared store, and nothing is kept here.
+    Off,
+}
+
+impl Local {
+    pub(super) fn new(memory: Arc<Memory>, role: Role, counters: Arc<Counters>) -> Self {
+        Self { memory, role, counters }
+    }
+
+    pub(super) fn near(&self) -> Option<&Near> {
+        if let Role::NearTier(near) = &self.role { Some(near) } else { None }
+    }
+
+    /// What a hit here is reported as.
+    #[inline]
+    pub(crate) fn tier(&self) -> Tier {
+        if matches!(self.role, Role::Store) { Tier::Memory } else { Tier::Near }
+    }
+
+    /// The key that a request's entry would be under, and a valid entry there, fresh or not.
+    pub(crate) fn get(
+        &self,
+        key: &Key,
+        variant_of: VariantOf<'_>,
+        now: Instant,
+    ) -> (Key, Option<Arc<LocalEntry>>) {
+        if !self.may_serve(now) {
+            return (*key, None);
+        }
+        let (slot, local) = self.get_unchecked(key, variant_of, now);
+        (
+            slot,
+            local.filter(|local| !local.is_provisional() && slide(&local.entry, self.tier(), now)),
+        )
+    }
+
+    /// Whether [`Self::get`] would find the same fresh entry again.
+    #[inline]
+    pub(crate) fn still_has(&self, local: &LocalEntry, now: Instant) -> bool {
+        self.may_serve(now) && local.is_valid() && slide(&local.entry, self.tier(), now)
+    }
+
+    /// [`Self::get`] without a lease, and with what was filled during the outage. Only this
+    /// instance's own invalidations are sure to have reached these.
+    pub(super) fn get_while_store_is_down(
+        &self,
+        key: &Key,
+        variant_of: VariantOf<'_>,
+        now: Instant,
+    ) -> (Key, Option<Arc<LocalEntry>>) {
+        let (slot, local) = self.get_unchecked(key, variant_of, now);
+        (slot, local.filter(|local| slide(&local.entry, Tier::Memory, now)))
+    }
+
+    /// Whether `slot` holds something other than the edition that a look-up saw there.
+    pub(super) fn has_changed(&self, slot: &Key, seen: Option<Edition>, now: Instant) -> bool {
+        match self.memory.get(slot, now) {
+            Some(Item::Entry(local)) => {
+                Some(local.entry.edition) != seen && !local.entry.has_idled_out(now)
+            }
+            Some(Item::Directory(_)) => true,
+            None => false,
+        }
+    }
+
+    /// Ask this before looking at an entry. Otherwise an invalidation could be applied and the
+    /// lease renewed in between, and the invalidated entry be served under the new lease.
+    #[inline]
+    fn may_serve(&self, now: Instant) -> bool {
+        match &self.role {
+            Role::Store => true,
+            Role::NearTier(near) => near.is_leased(now),
+            Role::Off => false,
+        }
+    }
+
+    #[inline]
+    fn get_unchecked(
+        &self,
+        key: &Key,
+        variant_of: VariantOf<'_>,
+        now: Instant,
+    ) -> (Key, Option<Arc<LocalEntry>>) {
+        let (slot, item) = match self.memory.get(key, now) {
+            Some(Item::Directory(vary)) => {
+                let slot = variant_of(&vary);
+                (slot, self.memory.get(&slot, now))
+            }
+            item => (*key, item),
+        };
+        (slot, if let Some(Item::Entry(local)) = item { Some(local) } else { None })
+    }
+
+    /// Starts watching for invalidations, before the work whose result may be kept here.
+    pub(super) fn watch(&self, scopes: &[Scope]) -> Watch {
+        self.memory.watch(scopes)
+    }
+
+    /// Keeps an entry unless it was invalidated since `watch` began. A `provisional` one lasts
+    /// only until the store is back.
+    pub(super) fn admit(
+        &self,
+        key: Key,
+        entry: &Arc<Entry>,
+        watch: &Watch,
+        provisional: bool,
+    ) -> Result<(), Reason> {
+        match (&self.role, provisional) {
+            (Role::Off, _) => return Ok(()),
+            (_, true) => self.memory.admit_provisional(key, entry, watch)?,
+            (_, false) => self.memory.admit(key, entry, watch)?,
+        }
+        self.counters.local_bytes(|| self.memory.bytes());
+        Ok(())
+    }
+
+    pub(super) fn admit_directory(&self, key: Key, vary: Vary) {
+        if !matches!(self.role, Role::Off) {
+            self.memory.admit_directory(key, vary);
+        }
+    }
+
+    /// Brings the near tier up to date with what a read that began at `watch` found at `slot`.
+    pub(super) fn copy(&self, slot: Key, entry: Option<&Arc<Entry>>, watch: &Watch) {
+        match entry {
+            Some(entry) if self.is_worth_a_copy(&slot, entry) => {
+                _ = self.admit(slot, entry, watch, false)
+            }
+            Some(_) => {}
+            None => self.memory.remove(&slot),
+        }
+    }
+
+    /// Most entries that a full near tier lacks are cold, and a copy would only evict another. A
+    /// hot one shows itself by being read soon after its fill, or often enough to be lucky.
+    fn is_worth_a_copy(&self, key: &Key, entry: &Entry) -> bool {
+        self.memory.contains(key)
+            || entry.elapsed(Instant::now()) < JUST_FILLED
+            || fastrand::u8(..ADMISSION_ODDS) == 0
+            || self.memory.bytes() < self.memory.capacity() / 8 * 7
+    }
+
+    pub(super) fn discard(&self, key: &Key, edition: Edition) {
+        self.memory.discard(key, edition);
+    }
+
+    pub(super) fn invalidate(&self, scopes: &[Scope]) {
+        self.memory.invalidate(scopes);
+    }
+
+    pub(crate) fn capacity(&self) -> u64 {
+        self.memory.capacity()
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.memory.bytes()
+    }
+}
+
+/// Applies sliding expiry to a hit, and says whether it may be served. In the memory store each
+/// hit renews the entry. A near copy that is due for renewal is not served, so that the shared
+/// store is asked whether the entry has idled out.
+#[inline]
+fn slide(entry: &Entry, tier: Tier, now: Instant) -> bool {
+    let lifetime = &entry.lifetime;
+    if lifetime.idle.is_zero() {
+        return true;
+    }
+    if tier != Tier::Memory {
+        return entry.unrenewed(now) < lifetime.renewal_interval();
+    }
+    let is_alive = !entry.has_idled_out(now);
+    if is_alive {
+        entry.renew(entry.elapsed(now));
+    }
+    is_alive
+}

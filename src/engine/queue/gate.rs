@@ -1,0 +1,162 @@
+//! A line of fills, and the rule for how many get through.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::limit::Limit;
+use super::line::{Line, PlaceId};
+use super::pace::{Pace, REFILL_INTERVAL};
+use crate::store::key::Key;
+use crate::util::{OnePerRuntime, lock};
+
+pub(super) struct Gate {
+    state: Mutex<State>,
+    refiller: OnePerRuntime,
+}
+
+struct State {
+    line: Line,
+    running: usize,
+    /// The user's own limit. The other two apply only as far as they are told of fills.
+    cap: usize,
+    limit: Limit,
+    pace: Pace,
+    /// Those of the runtime that last entered.
+    threads: u32,
+}
+
+/// A fill's place at a gate: in its line, or through it. Dropping it makes room for the next.
+pub(super) struct Pass {
+    gate: Arc<Gate>,
+    waiting: Option<(PlaceId, oneshot::Receiver<()>)>,
+}
+
+impl Gate {
+    pub(super) fn new(cap: usize) -> Arc<Self> {
+        let (line, limit, pace) = (Line::default(), Limit::new(), Pace::default());
+        let state = State { line, running: 0, cap, limit, pace, threads: 1 };
+        Arc::new(Self { state: Mutex::new(state), refiller: OnePerRuntime::default() })
+    }
+
+    /// Lets a fill of `key` through, or puts it in line.
+    pub(super) fn enter(self: Arc<Self>, key: Key, arrival: u64) -> Pass {
+        let mut state = lock(&self.state);
+        state.threads =
+            Handle::try_current().map_or(1, |runtime| runtime.metrics().num_workers() as u32);
+        let waiting = if state.line.is_empty() && state.has_room() {
+            state.let_through();
+            None
+        } else {
+            Some(state.line.join(key, arrival))
+        };
+        drop(state);
+        self.start_refilling();
+        Pass { gate: self, waiting }
+    }
+
+    pub(super) fn promote(&self, key: &Key, arrival: u64) {
+        lock(&self.state).line.promote(key, arrival);
+    }
+
+    pub(super) fn limit(&self) -> Option<usize> {
+        lock(&self.state).limit.fills()
+    }
+
+    pub(super) fn record_end(&self, started: Instant, is_lost: bool) {
+        let state = &mut *lock(&self.state);
+        state.limit.record(started, is_lost, state.running, Instant::now());
+        state.call_those_with_room();
+    }
+
+    pub(super) fn record_thread_time(&self, busy: Duration) {
+        lock(&self.state).pace.record(busy);
+    }
+
+    /// Has the pace's credit refilled from the current runtime, if any of it is spent.
+    fn start_refilling(self: &Arc<Self>) {
+        if !lock(&self.state).pace.needs_refill() {
+            return;
+        }
+        let Ok(runtime) = Handle::try_current() else { return };
+        let Some(running) = self.refiller.start(&runtime) else { return };
+        let gate = Arc::clone(self);
+        runtime.spawn(async move {
+            loop {
+                let set = Instant::now();
+                sleep(REFILL_INTERVAL).await;
+                let state = &mut *lock(&gate.state);
+                state
+                    .pace
+                    .refill(set.elapsed(), !state.line.is_empty() && !state.pace.has_credit());
+                state.call_those_with_room();
+                if !state.pace.needs_refill() {
+                    // Under the lock, or a fill could spend credit and count on this task.
+                    return drop(running);
+                }
+            }
+        });
+    }
+}
+
+impl State {
+    fn has_room(&mut self) -> bool {
+        self.running < self.cap
+            && self.limit.has_room(self.running, Instant::now())
+            && self.pace.has_credit()
+    }
+
+    fn let_through(&mut self) {
+        self.running += 1;
+        self.pace.charge(self.threads);
+    }
+
+    fn call_those_with_room(&mut self) {
+        while !self.line.is_empty() && self.has_room() && self.line.call_next() {
+            self.let_through();
+        }
+    }
+}
+
+impl Pass {
+    pub(super) fn gate(&self) -> &Arc<Gate> {
+        &self.gate
+    }
+
+    pub(super) fn is_through(&self) -> bool {
+        self.waiting.is_none()
+    }
+
+    /// Waits in line. `false` if it is still there at `deadline`.
+    pub(super) async fn wait(&mut self, deadline: Instant) -> bool {
+        if let Some((_, called)) = &mut self.waiting {
+            if timeout_at(deadline, called).await.is_err() {
+                return false;
+            }
+            self.waiting = None;
+            self.gate.start_refilling();
+        }
+        true
+    }
+
+    /// Goes through, whether or not there is room.
+    pub(super) fn force(&mut self) {
+        let mut state = lock(&self.gate.state);
+        if self.waiting.take().is_some_and(|(place, _)| state.line.leave(place)) {
+            state.running += 1;
+        }
+    }
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        let mut state = lock(&self.gate.state);
+        if !self.waiting.as_ref().is_some_and(|(place, _)| state.line.leave(*place)) {
+            state.running -= 1;
+            state.call_those_with_room();
+        }
+    }
+}

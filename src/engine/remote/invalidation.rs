@@ -1,0 +1,80 @@
+//! One invalidation: delete the stamps in every partition, then wait for the near tiers.
+
+use std::sync::Arc;
+
+use tokio::task::JoinSet;
+use tracing::instrument::WithSubscriber;
+
+use super::Remote;
+use super::debts::Debt;
+use crate::Error;
+use crate::store::feed::Roster;
+use crate::store::scope::Scope;
+
+pub(super) struct Invalidation {
+    remote: Arc<Remote>,
+    scopes: Arc<[Scope]>,
+    /// Open until every partition has the scopes, or has them in its backlog.
+    debt: Option<Debt>,
+}
+
+impl Invalidation {
+    pub(super) fn new(remote: Arc<Remote>, scopes: Vec<Scope>, debt: Debt) -> Self {
+        Self { remote, scopes: scopes.into(), debt: Some(debt) }
+    }
+
+    pub(super) async fn run(mut self) -> Result<(), Error> {
+        let mut first_pass = Ok(());
+        // Partitions get it at different moments. In between, a page on one may be built from an
+        // old value on another, and stored under new stamps. The second pass ends that page.
+        if self.remote.partitions.len() > 1 {
+            first_pass = self.await_near_tiers(self.deliver().await).await;
+        }
+        let delivered = self.deliver().await;
+        self.debt = None;
+        first_pass.and(self.await_near_tiers(delivered).await)
+    }
+
+    async fn deliver(&self) -> Result<Option<Roster>, Error> {
+        let Remote { partitions, members, near_tier, .. } = &*self.remote;
+        // Near tiers follow partition 0. Its record comes last, or one of them could drop its copy
+        // and read it back from a partition that still has the old stamp.
+        let (last, others) = partitions.split_at(usize::from(members.is_some()));
+        let mut deliveries = JoinSet::new();
+        for partition in others {
+            let (partition, scopes) = (Arc::clone(partition), Arc::clone(&self.scopes));
+            let delivery = async move { partition.deliver(&scopes).await.map(drop) };
+            deliveries.spawn(delivery.with_current_subscriber());
+        }
+        let others: Result<(), Error> = deliveries.join_all().await.into_iter().collect();
+        let Some(last) = last.first() else { return others.map(|()| None) };
+        let roster = last.deliver(&self.scopes).await;
+        // After the store, for the same reason. A partition that failed is not read by now.
+        near_tier.invalidate(&self.scopes);
+        others.and(roster)
+    }
+
+    async fn await_near_tiers(
+        &self,
+        delivered: Result<Option<Roster>, Error>,
+    ) -> Result<(), Error> {
+        if let (Some(members), Some(roster)) = (&self.remote.members, delivered?) {
+            members.await_acknowledgements(roster).await;
+        }
+        Ok(())
+    }
+}
+
+/// With a user's own store it runs on the user's runtime. If that ends first, or the store panics,
+/// the scopes go to the backlogs, and the next runtime to use the cache replays them.
+impl Drop for Invalidation {
+    fn drop(&mut self) {
+        if self.debt.is_some() {
+            let cause = Error::unavailable("an invalidation was cut short");
+            self.remote
+                .partitions
+                .iter()
+                .for_each(|partition| partition.trip(&cause, &self.scopes));
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! The fleet's near tiers as one instance sees them: being one, waiting for the others, and
+//! removing dead ones. Every wait is on this process's monotonic clock.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+
+use super::deadline::{CONNECT_TIMEOUT, within};
+use crate::Error;
+use crate::store::Position;
+use crate::store::feed::{Feed, Member, Renewal, Roster};
+use crate::store::scope::Scope;
+use crate::store::token::Token;
+use crate::util::lock;
+
+/// Healthy members answer within a few round trips, so the first polls don't pause.
+const EAGER_POLLS: u32 = 3;
+const LONGEST_POLL_PAUSE: Duration = Duration::from_millis(25);
+
+pub(in crate::engine) struct Members {
+    feed: Arc<dyn Feed>,
+    /// This instance, and its lease.
+    id: Token,
+    lease: Duration,
+    timeout: Duration,
+    /// The latest epoch, and when any lease granted under an earlier one has run out.
+    epoch: Mutex<Option<(Token, Instant)>>,
+}
+
+impl Members {
+    pub(super) fn new(feed: Arc<dyn Feed>, lease: Duration, timeout: Duration) -> Arc<Self> {
+        Arc::new(Self { feed, id: Token::random(), lease, timeout, epoch: Mutex::new(None) })
+    }
+
+    pub(in crate::engine) fn lease(&self) -> Duration {
+        self.lease
+    }
+
+    /// Joins or stays, acknowledges the log up to `applied`, and reads what follows.
+    pub(in crate::engine) async fn renew(
+        &self,
+        applied: Option<Position>,
+    ) -> Result<Renewal, Error> {
+        let renewal =
+            within(self.patience(), self.feed.renew(self.id, self.lease, applied)).await?;
+        self.note_epoch(renewal.position.epoch);
+        Ok(renewal)
+    }
+
+    /// The next records after `position`, or none when it is time to renew the lease.
+    pub(in crate::engine) async fn next_records(
+        &self,
+        position: Position,
+    ) -> Result<Vec<Vec<Scope>>, Error> {
+        let limit = self.lease / 4;
+        within(limit + self.patience(), self.feed.wait(position, limit)).await
+    }
+
+    /// Drops the connection that follows the log.
+    pub(in crate::engine) fn disconnect(&self) {
+        self.feed.disconnect();
+    }
+
+    /// Either call may have to connect first.
+    fn patience(&self) -> Duration {
+        CONNECT_TIMEOUT.max(self.timeout)
+    }
+
+    /// A new epoch means that the member list may have been lost, while its members hold leases.
+    /// Returns when those have run out.
+    pub(in crate::engine) fn note_epoch(&self, epoch: Token) -> Instant {
+        let mut known = lock(&self.epoch);
+        let settled = match *known {
+            Some((known, settled)) if known == epoch => settled,
+            Some(_) => Instant::now() + self.lease,
+            None => Instant::now(),
+        };
+        *known = Some((epoch, settled));
+        settled
+    }
+
+    /// Returns when no other instance can serve a copy that the roster's last record covers.
+    pub(super) async fn await_acknowledgements(&self, roster: Roster) {
+        let appended = Instant::now();
+        let settled = self.note_epoch(roster.position.epoch);
+        let mut behind = self.others(roster.members);
+        let mut silent = Vec::new();
+        for polls in 0_u32.. {
+            // A lease granted after the record was appended starts with the record applied.
+            silent.extend(behind.extract_if(.., |member| appended.elapsed() >= member.lease));
+            let Some(last_end) = behind.iter().map(|member| appended + member.lease).max() else {
+                break;
+            };
+            if polls >= EAGER_POLLS {
+                sleep_until(
+                    last_end.min(Instant::now() + (appended.elapsed() / 4).min(LONGEST_POLL_PAUSE)),
+                )
+                .await;
+            }
+            // If the store doesn't answer, the leases run out all the same.
+            if let Ok(Ok(latest)) =
+                timeout_at(last_end, within(self.timeout, self.feed.roster())).await
+            {
+                keep_those_behind(&mut behind, roster.position, &latest);
+            }
+        }
+        self.forget(&silent).await;
+        if Instant::now() < settled {
+            sleep_until(settled).await;
+        }
+    }
+
+    /// Removes members that died, so that the next invalidation needn't wait for them. The more
+    /// members there are, the less often each does it.
+    pub(in crate::engine) async fn keep_sweeping(&self) {
+        loop {
+            let roster = within(self.timeout, self.feed.roster()).await;
+            let others = roster.map_or(Vec::new(), |roster| self.others(roster.members));
+            sleep(others.iter().map(|member| member.lease).fold(self.lease, Duration::max)).await;
+            self.forget(&others).await;
+            sleep(self.lease.mul_f64(others.len().saturating_sub(1) as f64)).await;
+        }
+    }
+
+    /// If this fails, the next invalidation waits one lease.
+    pub(in crate::engine) async fn leave(&self) {
+        let _ = within(self.timeout, self.feed.leave(self.id)).await;
+    }
+
+    /// `members` were listed at least their lease ago, so one that hasn't renewed since holds none.
+    async fn forget(&self, members: &[Member]) {
+        if !members.is_empty() {
+            let _ = within(self.timeout, self.feed.forget(members)).await;
+        }
+    }
+
+    fn others(&self, mut members: Vec<Member>) -> Vec<Member> {
+        members.retain(|member| member.id != self.id);
+        members
+    }
+}
+
+fn keep_those_behind(behind: &mut Vec<Member>, record: Position, latest: &Roster) {
+    // Under another epoch, a member may be missing because the list was lost.
+    if latest.position.epoch == record.epoch {
+        let applied: HashMap<Token, Position> =
+            latest.members.iter().map(|member| (member.id, member.applied)).collect();
+        let lags = |applied: &Position| !applied.reaches(record);
+        behind.retain(|member| applied.get(&member.id).is_some_and(lags));
+    }
+}

@@ -1,0 +1,380 @@
+//! The shared store as the engine uses it: every call has a deadline and passes a breaker, and
+//! runs on the [`Worker`].
+
+mod batch;
+mod breaker;
+mod deadline;
+mod debts;
+mod guarded;
+mod health;
+mod hints;
+mod invalidation;
+mod log_copy;
+mod members;
+mod read;
+mod reservation;
+mod sizes;
+mod sliding;
+mod window;
+mod worker;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, sleep};
+
+use self::batch::Batcher;
+pub(super) use self::deadline::Budget;
+use self::deadline::{CONNECT_TIMEOUT, within};
+pub(super) use self::debts::Debt;
+use self::debts::Debts;
+use self::guarded::{GuardedPartition, Guards};
+use self::health::Health;
+use self::hints::Hints;
+use self::invalidation::Invalidation;
+use self::log_copy::LogCopy;
+pub(super) use self::members::Members;
+pub(super) use self::read::{Query, Stored};
+pub(super) use self::reservation::{Reservation, Reserved};
+pub(super) use self::sizes::SizeClass;
+use self::sizes::Sizes;
+use self::sliding::Renewals;
+use self::worker::Worker;
+use crate::store::entry::{Edition, Entry, Vary};
+use crate::store::format::{compress, encode_directory};
+use crate::store::key::Key;
+use crate::store::memory::Memory;
+use crate::store::scope::Scope;
+use crate::store::token::Token;
+use crate::store::{Commit, Committed, Conditions, SharedStore, compression};
+use crate::telemetry::Counters;
+use crate::{Error, ErrorKind, Reason};
+
+/// How often a commit catches up with a log that keeps growing, before it gives up.
+const MAX_COMMIT_ATTEMPTS: usize = 8;
+const SHUTDOWN_POLL_PAUSE: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct RemoteSettings {
+    pub(crate) timeout: Duration,
+    pub(crate) near_capacity: u64,
+    pub(crate) near_lease: Duration,
+    pub(crate) compress_above: usize,
+}
+
+pub(super) struct Remote {
+    partitions: Vec<Arc<GuardedPartition>>,
+    /// One for each partition, as are the copies of the logs.
+    batchers: Vec<Arc<Batcher>>,
+    log_copies: Vec<LogCopy>,
+    locate: Box<dyn Fn(&Key) -> usize + Send + Sync>,
+    /// The fleet's near tiers, if the store has room for them.
+    members: Option<Arc<Members>>,
+    near_tier: Arc<Memory>,
+    worker: Worker,
+    health: Arc<Health>,
+    debts: Debts,
+    hints: Hints,
+    sizes: Arc<Sizes>,
+    renewals: Renewals,
+    settings: RemoteSettings,
+}
+
+/// An entry on its way into the store.
+pub(super) struct Upload {
+    /// The request's key, which chooses the partition and holds the directory of any variants.
+    pub(super) key: Key,
+    /// The key under which the fill began, and holds its lock.
+    pub(super) slot: Key,
+    /// The key of the entry itself.
+    pub(super) entry_key: Key,
+    pub(super) entry: Arc<Entry>,
+    pub(super) record: Bytes,
+    pub(super) vary: Option<Vary>,
+    pub(super) size_class: SizeClass,
+}
+
+impl Remote {
+    /// Fails if the store turns this instance down, but not if it can't be reached.
+    pub(super) async fn connect(
+        store: SharedStore,
+        settings: RemoteSettings,
+        near_tier: Arc<Memory>,
+        counters: Arc<Counters>,
+    ) -> Result<Arc<Self>, Error> {
+        let worker = match store.is_users_own {
+            true => Worker::on_callers_runtime(),
+            false => Worker::on_own_thread().await?,
+        };
+        let health = Arc::new(Health::new(counters, Arc::clone(&near_tier)));
+        let guards = Guards {
+            timeout: settings.timeout,
+            max_calls: store.max_calls,
+            health: Arc::clone(&health),
+            worker: worker.clone(),
+        };
+        let mut partitions: Vec<Arc<GuardedPartition>> = Vec::new();
+        for partition in store.partitions {
+            let followed = partitions.first().filter(|_| store.feed.is_some()).cloned();
+            partitions.push(GuardedPartition::new(partition, followed, guards.clone()));
+        }
+        let sizes = Arc::new(Sizes::new());
+        let batcher = |partition| Batcher::new(Arc::clone(partition), Arc::clone(&sizes));
+        let remote = Self {
+            batchers: partitions.iter().map(batcher).collect(),
+            log_copies: partitions.iter().map(|_| LogCopy::default()).collect(),
+            partitions,
+            locate: store.locate,
+            members: store
+                .feed
+                .map(|feed| Members::new(feed, settings.near_lease, settings.timeout)),
+            near_tier,
+            worker,
+            health,
+            debts: Debts::default(),
+            hints: Hints::new(),
+            sizes,
+            renewals: Renewals::new(),
+            settings,
+        };
+
+        let results = remote.on_each_partition(async |partition| partition.reconnect().await).await;
+        let is_refusal = |error: &&Error| error.kind() != ErrorKind::Unavailable;
+        if let Some(refusal) =
+            results.iter().filter_map(|result| result.as_ref().err()).find(is_refusal)
+        {
+            return Err(refusal.clone());
+        }
+        for (partition, result) in remote.partitions.iter().zip(results) {
+            result.unwrap_or_else(|error| partition.trip(&error, &[]));
+        }
+        store.upkeep.into_iter().for_each(|task| _ = remote.worker.spawn(task));
+        Ok(Arc::new(remote))
+    }
+
+    pub(super) fn worker(&self) -> &Worker {
+        &self.worker
+    }
+
+    pub(super) fn members(&self) -> Option<&Arc<Members>> {
+        self.members.as_ref()
+    }
+
+    pub(super) fn full_budget(&self) -> Budget {
+        Budget::new(self.settings.timeout)
+    }
+
+    pub(super) fn is_available(&self) -> bool {
+        self.health.is_available()
+    }
+
+    /// Since when the breaker of a key's partition has been open, if it is.
+    pub(super) fn down_since(&self, key: &Key) -> Option<Instant> {
+        self.partition(key).down_since()
+    }
+
+    /// Whether a key is in the partition whose log the near tiers follow.
+    pub(super) fn is_in_followed_partition(&self, key: &Key) -> bool {
+        (self.locate)(key) == 0
+    }
+
+    /// There is a sign that the store is back.
+    pub(super) fn probe_now(&self) {
+        self.partitions.iter().for_each(|partition| partition.probe_now());
+    }
+
+    /// Reads an entry, which counts as a hit for sliding expiry.
+    pub(super) async fn read(
+        &self,
+        query: Query<'_>,
+        budget: &mut Budget,
+    ) -> Result<Stored, Error> {
+        let stored = query.run(self, budget).await?;
+        let slot = stored.slot;
+        if let Some(ttl) =
+            stored.valid.as_ref().and_then(|entry| self.renewals.note_hit(slot, entry))
+        {
+            let partition = Arc::clone(self.partition(&query.key));
+            self.worker
+                .spawn(async move { partition.call_alone(|store| store.touch(&slot, ttl)).await });
+        }
+        Ok(stored)
+    }
+
+    /// Begins a fill of `slot`, which is `key` or one of its variants.
+    pub(super) async fn reserve(
+        &self,
+        key: &Key,
+        slot: Key,
+        scopes: Arc<[Scope]>,
+        conditions: Option<Conditions>,
+        budget: &mut Budget,
+    ) -> Result<Reserved, Error> {
+        let (partition, mut rest) = (Arc::clone(self.partition(key)), budget.rest());
+        partition.check()?;
+        let request = async move {
+            Ok((Reservation::request(partition, slot, scopes, conditions, &mut rest).await?, rest))
+        };
+        let (reserved, rest) = self.worker.run(request).await?;
+        budget.charge(rest);
+        Ok(reserved)
+    }
+
+    pub(super) async fn lock_owner(&self, key: &Key, slot: Key) -> Result<Option<Token>, Error> {
+        let partition = Arc::clone(self.partition(key));
+        self.worker
+            .run(async move { partition.call_alone(|store| store.lock_owner(&slot)).await })
+            .await
+    }
+
+    /// The record as it is sent. Compression takes time, so this is for the caller's thread.
+    pub(super) fn pack(&self, key: &Key, entry: &Entry, record: Bytes) -> Bytes {
+        let is_worthwhile =
+            compression::is_worthwhile(&entry.content, self.settings.compress_above);
+        is_worthwhile.then(|| compress(key, &record)).flatten().unwrap_or(record)
+    }
+
+    /// Stores an entry unless an invalidation covers it, and releases its lock. Runs on the worker.
+    pub(super) async fn commit(
+        &self,
+        reservation: &mut Reservation,
+        upload: &Upload,
+    ) -> Result<(), Reason> {
+        let Upload { key, slot, entry_key, entry, record, vary, size_class } = upload;
+        let (index, known) = ((self.locate)(key), reservation.ticket().stamps.len());
+        let (partition, (known, declared)) =
+            (&self.partitions[index], entry.scopes.split_at(known));
+        let directory = vary.as_ref().map(|vary| encode_directory(key, vary));
+        self.sizes.note(*size_class, record.len());
+        for _ in 0..MAX_COMMIT_ATTEMPTS {
+            let commit = Commit {
+                key: entry_key,
+                encoded: record,
+                ttl: entry.lifetime.store_ttl(Duration::ZERO),
+                keep: entry.lifetime.keep,
+                scopes: &entry.scopes,
+                ticket: reservation.ticket(),
+                directory: directory.as_deref().map(|directory| (key, directory)),
+                lock: (slot, reservation.lock_owner()),
+                shareable: entry.lifetime.is_shareable(),
+            };
+            let (budget, is_large) = (&mut self.full_budget(), record.len() >= batch::LARGE);
+            let committed =
+                partition.transfer(budget, || record.len(), is_large, |store| store.commit(commit));
+            let result = match committed.await.map_err(|_| Reason::StoreError)? {
+                Committed::LogTooLong(end) => {
+                    let since = reservation.ticket().position;
+                    let is_clear = self.log_copies[index].is_clear(partition, since, end, declared);
+                    if !is_clear.await.map_err(|_| Reason::StoreError)? {
+                        break;
+                    }
+                    reservation.note_log_checked(end);
+                    continue;
+                }
+                Committed::Stored => {
+                    self.hints.note_scopes(*entry_key, &entry.scopes, known);
+                    vary.iter().for_each(|vary| _ = self.hints.note_vary(*key, Arc::clone(vary)));
+                    Ok(())
+                }
+                Committed::Invalidated => Err(Reason::Invalidated),
+                Committed::TooLarge => Err(Reason::TooLarge),
+            };
+            reservation.note_unlocked();
+            return result;
+        }
+        Err(Reason::Invalidated)
+    }
+
+    /// Removes an entry in the background, if it is still this edition.
+    pub(super) fn discard(&self, key: &Key, slot: Key, edition: Edition) {
+        let partition = Arc::clone(self.partition(key));
+        self.worker.spawn(async move {
+            partition.call_alone(|store| store.discard(&slot, edition)).await
+        });
+    }
+
+    /// Notes that an invalidation will be due, so that `shutdown` waits for it.
+    pub(super) fn owe_invalidation(&self) -> Debt {
+        self.debts.incur()
+    }
+
+    /// Starts an invalidation at once. If nobody `handles_failure`, a failure is logged.
+    pub(super) fn invalidate(
+        self: &Arc<Self>,
+        scopes: Vec<Scope>,
+        debt: Debt,
+        handles_failure: bool,
+    ) -> impl Future<Output = Result<(), Error>> + Send + use<> {
+        let invalidation = Invalidation::new(Arc::clone(self), scopes, debt);
+        let health = Arc::clone(&self.health);
+        self.worker.run(async move {
+            let result = invalidation.run().await;
+            health.counters().invalidation(result.is_ok());
+            if let (Err(cause), false) = (&result, handles_failure) {
+                health.log_failed_write(cause);
+            }
+            result
+        })
+    }
+
+    /// Waits a little for every invalidation that is owed by now to reach the store.
+    pub(super) async fn settle_debts(self: &Arc<Self>) -> Result<(), Error> {
+        let (remote, now) = (Arc::clone(self), self.debts.incur());
+        let settled = async move {
+            let is_behind = |partition: &Arc<GuardedPartition>| {
+                partition.check().is_err() && partition.has_backlog()
+            };
+            // In this order: an invalidation that fails is in a backlog before its debt is dropped.
+            while now.has_older() || remote.partitions.iter().any(is_behind) {
+                sleep(SHUTDOWN_POLL_PAUSE).await;
+            }
+            Ok(())
+        };
+        self.worker.run(within(CONNECT_TIMEOUT, settled)).await.map_err(|_| {
+            Error::unavailable("invalidations have not reached the store, because it is unavailable or their writes are still running; wait and try again, or call `clear` later")
+        })
+    }
+
+    /// Asks every partition for an answer.
+    #[cfg(feature = "admin")]
+    pub(super) async fn ping(&self) -> Result<(), Error> {
+        let ping = async |partition: Arc<GuardedPartition>| {
+            partition.call_alone(|store| store.read(&[], &[Scope::ALL])).await.map(drop)
+        };
+        self.on_each_partition(ping).await.into_iter().collect()
+    }
+
+    async fn on_each_partition<F>(
+        &self,
+        call: impl Fn(Arc<GuardedPartition>) -> F,
+    ) -> Vec<Result<(), Error>>
+    where
+        F: Future<Output = Result<(), Error>> + Send + 'static,
+    {
+        let mut calls = Vec::new();
+        for partition in &self.partitions {
+            calls.push(self.worker.run(call(Arc::clone(partition))));
+        }
+        let mut results = Vec::new();
+        for call in calls {
+            results.push(call.await);
+        }
+        results
+    }
+
+    fn partition(&self, key: &Key) -> &Arc<GuardedPartition> {
+        &self.partitions[(self.locate)(key)]
+    }
+
+    fn batcher(&self, key: &Key) -> &Arc<Batcher> {
+        &self.batchers[(self.locate)(key)]
+    }
+}
+
+impl Drop for Remote {
+    fn drop(&mut self) {
+        self.health.note_cache_dropped();
+        self.probe_now();
+    }
+}

@@ -1,0 +1,109 @@
+//! Bodies: that of a response that has passed the cache, the recording of one, and a request's.
+
+mod buffer;
+mod frames;
+mod playback;
+mod recorder;
+pub(super) mod request;
+
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use http_body::{Body, Frame, SizeHint};
+use pin_project_lite::pin_project;
+
+use self::frames::{Polled, poll_bytes};
+pub(super) use self::playback::Playback;
+pub(super) use self::recorder::Recorder;
+pub use self::request::RequestBody;
+use crate::error::BoxError;
+
+pin_project! {
+    /// A response body: a stored one, or the inner service's `R`.
+    pub struct CacheBody<R> {
+        #[pin]
+        source: Source<R>,
+    }
+}
+
+pin_project! {
+    #[project = Projected]
+    enum Source<R> {
+        Whole { bytes: Bytes },
+        Inner { #[pin] body: R },
+        Playback { playback: Box<Playback<R>> },
+    }
+}
+
+impl<R> CacheBody<R> {
+    pub(super) fn whole(bytes: Bytes) -> Self {
+        Self { source: Source::Whole { bytes } }
+    }
+
+    pub(super) fn inner(body: R) -> Self {
+        Self { source: Source::Inner { body } }
+    }
+
+    pub(super) fn playback(playback: Playback<R>) -> Self {
+        Self { source: Source::Playback { playback: Box::new(playback) } }
+    }
+
+    /// Waits until a body that is being recorded has been stored or given up, and discards it.
+    pub(super) async fn recorded(self) -> Option<()> {
+        let Source::Playback { mut playback } = self.source else { return None };
+        playback.recorded().await
+    }
+}
+
+/// An empty body.
+impl<R> Default for CacheBody<R> {
+    fn default() -> Self {
+        Self::whole(Bytes::new())
+    }
+}
+
+/// A body for responses made outside the cache, such as error pages.
+impl<R> From<Bytes> for CacheBody<R> {
+    fn from(bytes: Bytes) -> Self {
+        Self::whole(bytes)
+    }
+}
+
+impl<R: Body<Error: Into<BoxError>>> Body for CacheBody<R> {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        match self.project().source.project() {
+            Projected::Whole { bytes } => {
+                Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
+            }
+            Projected::Inner { body } => poll_bytes(body, cx),
+            Projected::Playback { playback } => playback.poll_frame(cx),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match &self.source {
+            Source::Whole { bytes } => bytes.is_empty(),
+            Source::Inner { body } => body.is_end_stream(),
+            Source::Playback { .. } => false,
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.source {
+            Source::Whole { bytes } => SizeHint::with_exact(bytes.len() as u64),
+            Source::Inner { body } => body.size_hint(),
+            Source::Playback { playback } => playback.size_hint(),
+        }
+    }
+}
+
+impl<R> fmt::Debug for CacheBody<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CacheBody").finish_non_exhaustive()
+    }
+}

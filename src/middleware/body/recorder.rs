@@ -1,0 +1,165 @@
+//! A body that is recorded for the cache while its client plays it back.
+//!
+//! The [`Recorder`] reads ahead of the client, up to the size limit, so a slow client holds up no
+//! waiter. When it stops, for whatever reason, it hands the rest of the body to the client's [`Playback`].
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body::Body;
+use tokio::sync::oneshot;
+use tokio::time::{Sleep, sleep, timeout};
+
+use super::buffer::Buffer;
+use super::frames::{Remainder, poll_bytes};
+use super::playback::Playback;
+use crate::Reason;
+use crate::error::BoxError;
+use crate::store::FILL_WINDOW;
+use crate::util::lock;
+
+/// How many frames are read before other tasks get a turn.
+const FRAMES_PER_POLL: usize = 256;
+/// How long the last chunk of a body of known length is held back, waiting for the body's end.
+const END_GRACE: Duration = Duration::from_millis(100);
+
+/// The whole body, or why it won't be stored.
+type Ended = Result<Bytes, Reason>;
+
+pub(in crate::middleware) struct Recorder<R> {
+    buffer: Arc<Mutex<Buffer<R>>>,
+    /// The unread body, and the frame that stopped the recording.
+    rest: Option<Remainder<R>>,
+    length: usize,
+    declared: Option<u64>,
+    limit: usize,
+    grace: Option<Pin<Box<Sleep>>>,
+    /// Closed when the playback is dropped.
+    client: oneshot::Sender<()>,
+}
+
+impl<R: Body<Error: Into<BoxError>>> Recorder<R> {
+    pub(in crate::middleware) fn new(
+        body: R,
+        declared: Option<u64>,
+        limit: usize,
+    ) -> (Self, Playback<R>) {
+        let buffer = Arc::new(Mutex::new(Buffer::new()));
+        let (client, presence) = oneshot::channel();
+        let playback = Playback::new(Arc::clone(&buffer), body.size_hint().exact(), presence);
+        let rest = Some(Remainder { frames: VecDeque::new(), body: Some(Box::pin(body)) });
+        (Self { buffer, rest, length: 0, declared, limit, grace: None, client }, playback)
+    }
+
+    /// Records what can be had without waiting. `None` if the body goes on.
+    pub(in crate::middleware) async fn record_ready(&mut self) -> Option<Ended> {
+        // A task that has used up its turn would take a ready body for a slow one.
+        let ready = poll_fn(|cx| {
+            Poll::Ready(if let Poll::Ready(ended) = self.poll_record(cx) {
+                Some(ended)
+            } else {
+                None
+            })
+        });
+        tokio::task::unconstrained(ready).await
+    }
+
+    pub(in crate::middleware) async fn record_within(&mut self, limit: Duration) -> Ended {
+        timeout(limit, poll_fn(|cx| self.poll_record(cx))).await.unwrap_or(Err(Reason::SlowBody))
+    }
+
+    /// Records for as long as the client listens and the fill could still be stored.
+    pub(in crate::middleware) async fn record_while_client_stays(&mut self) -> Ended {
+        let record = poll_fn(|cx| match self.client.poll_closed(cx) {
+            Poll::Ready(()) => Poll::Ready(Err(Reason::SlowBody)),
+            Poll::Pending => self.poll_record(cx),
+        });
+        timeout(FILL_WINDOW, record).await.unwrap_or(Err(Reason::SlowBody))
+    }
+
+    fn poll_record(&mut self, cx: &mut Context<'_>) -> Poll<Ended> {
+        for _ in 0..FRAMES_PER_POLL {
+            let Some(Remainder { frames, body: unread @ Some(_) }) = &mut self.rest else {
+                return Poll::Ready(Err(Reason::BrokenBody));
+            };
+            let polled =
+                unread.as_mut().map_or(Poll::Ready(None), |body| poll_bytes(body.as_mut(), cx));
+            let (frame, reason) = match polled {
+                Poll::Pending => return self.poll_grace(cx),
+                Poll::Ready(None) => {
+                    *unread = None;
+                    return Poll::Ready(self.finish());
+                }
+                Poll::Ready(Some(Err(error))) => {
+                    *unread = None;
+                    (Err(error), Reason::BrokenBody)
+                }
+                Poll::Ready(Some(Ok(frame))) => match frame.data_ref() {
+                    None => (Ok(frame), Reason::Trailers),
+                    Some(data) if data.len() > self.limit - self.length => {
+                        (Ok(frame), Reason::TooLarge)
+                    }
+                    Some(data) => {
+                        self.length += data.len();
+                        let is_last = self.declared == Some(self.length as u64);
+                        let mut buffer = lock(&self.buffer);
+                        buffer.append(data);
+                        if !is_last {
+                            buffer.release();
+                        }
+                        continue;
+                    }
+                },
+            };
+            frames.push_back(frame);
+            return Poll::Ready(Err(reason));
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    /// A body that has sent all it declared but doesn't end must not keep its client waiting.
+    fn poll_grace(&mut self, cx: &mut Context<'_>) -> Poll<Ended> {
+        if self.declared == Some(self.length as u64) {
+            ready!(self.grace.get_or_insert_with(|| Box::pin(sleep(END_GRACE))).as_mut().poll(cx));
+            lock(&self.buffer).release();
+        }
+        Poll::Pending
+    }
+
+    fn finish(&mut self) -> Ended {
+        if self.declared.is_some_and(|declared| declared != self.length as u64) {
+            return Err(Reason::BrokenBody);
+        }
+        Ok(lock(&self.buffer).take())
+    }
+
+    /// Leaves the rest of the body to the client. `whole` is the body, if it was recorded to its end.
+    pub(in crate::middleware) fn hand_over(mut self, whole: Option<Bytes>) {
+        if let Some(rest) = self.rest.take() {
+            lock(&self.buffer).stop(whole, rest);
+        }
+    }
+}
+
+/// If the body panicked or the runtime stopped, the client must not see a clean end.
+impl<R> Drop for Recorder<R> {
+    fn drop(&mut self) {
+        if self.rest.take().is_some() {
+            lock(&self.buffer).stop(
+                None,
+                Remainder {
+                    frames: VecDeque::from([
+                        Err("the response body stopped before its end".into()),
+                    ]),
+                    body: None,
+                },
+            );
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! Running the handler for a miss.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+
+use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
+use http::request::Parts;
+use http::{HeaderName, Method, Request, Response, StatusCode};
+
+use super::call::HandlerCall;
+use super::request::Answer;
+use super::storing::{self, Handled};
+use crate::Reason;
+use crate::engine::{Fill, Filled};
+use crate::http::{conditional, fields};
+use crate::middleware::body::request as request_body;
+use crate::middleware::hit::respond;
+use crate::middleware::{CacheBody, Inner, InnerBody, axum, nesting};
+use crate::policy::rules::Mode;
+use crate::store::entry::Entry;
+use crate::store::reuse::Failure;
+use crate::telemetry::Outcome;
+
+/// The fields by which a client asks for less than the whole response.
+pub(super) const CLIENT_CONDITIONS: [HeaderName; 4] =
+    [IF_NONE_MATCH, IF_MODIFIED_SINCE, RANGE, IF_RANGE];
+
+/// Gets the whole response from the handler, stores it if it may, and answers the client from it.
+pub(super) async fn fill<S: Inner<B, R>, B: Send + 'static, R: InnerBody>(
+    call: HandlerCall,
+    mut service: S,
+    head: Parts,
+    body: B,
+    fill: Box<Fill>,
+) -> Filled<Answer<R, S::Error>> {
+    let second_request = request_body::empty::<B>().filter(|_| call.wants_range());
+    let second_request = second_request.map(|body| (head.clone(), body, fill.hold_cap()));
+    let (response, reason, failure) =
+        match ask_for_whole(&call, &mut service, head, body, fill).await {
+            Ok(Handled::Answered(response, outcome)) => {
+                return Filled { answer: Ok(response), outcome, failure: None };
+            }
+            Ok(Handled::Unstored(response, reason, failure)) => (response, reason, failure),
+            Err(error) => return service_error(error),
+        };
+    let has_fallback = failure.is_some_and(|failure| call.stale_outlives(failure));
+    match second_request {
+        // Only the handler can give a part of a large body without reading all of it.
+        Some((head, body, _cap)) if response.status() == StatusCode::OK && !has_fallback => {
+            drop(response);
+            if let Err(error) = poll_fn(|cx| service.poll_ready(cx)).await {
+                return service_error(error);
+            }
+            forward(&call, service, head, body, Outcome::Miss(Err(Reason::Range))).await
+        }
+        _ => {
+            let Parts { method, headers, .. } = &call.request.head;
+            let answer = Ok(respond::unless_not_modified(response, method, headers));
+            Filled { answer, outcome: Outcome::Miss(Err(reason)), failure }
+        }
+    }
+}
+
+/// Gives the handler the request as it came, for a response that won't be stored.
+pub(super) async fn forward<S: Inner<B, R>, B, R: InnerBody>(
+    call: &HandlerCall,
+    mut service: S,
+    mut head: Parts,
+    body: B,
+    outcome: Outcome,
+) -> Filled<Answer<R, S::Error>> {
+    nesting::pass(&mut head, call.request.depth);
+    let response = match service.call(Request::from_parts(head, body)).await {
+        Ok(response) => response,
+        Err(error) => return service_error(error),
+    };
+    let failure = response.status().is_server_error().then_some(Failure::Answer);
+    let response = match outcome.reason() {
+        Some(Reason::Head | Reason::Range | Reason::TooLarge) => {
+            call.add_downstream_headers(response)
+        }
+        _ => response,
+    };
+    Filled { answer: Ok(response.map(CacheBody::inner)), outcome, failure }
+}
+
+/// Asks the handler for the whole response, or whether the stale one is still good.
+async fn ask_for_whole<S: Inner<B, R>, B, R: InnerBody>(
+    call: &HandlerCall,
+    service: &mut S,
+    mut head: Parts,
+    body: B,
+    fill: Box<Fill>,
+) -> Result<Handled<R>, S::Error> {
+    let (rules, depth) = (&call.request.rules, call.request.depth);
+    let revalidated = entry_to_revalidate(call, &fill).await;
+    let route = axum::route(&head).map(str::to_owned);
+    let site = nesting::site(&head, route.as_deref(), rules, depth);
+    let withheld = CLIENT_CONDITIONS;
+    let withheld = if head.method == Method::POST { &[] } else { &withheld[..] };
+    let outer_fill = nesting::pass_for_fill(&mut head, depth, withheld);
+    if let Some(Entry { content, .. }) = revalidated.as_deref() {
+        for (name, value) in conditional::validators(&content.headers, content.made_etag) {
+            fields::set(&mut head.headers, name, value);
+        }
+    }
+
+    let mut fill = Some(fill);
+    let step_aside = || {
+        rules.learned.note_inner_policy(site);
+        fill.take().into_iter().for_each(|fill| fill.decline(Reason::InnerPolicy));
+    };
+    let result = outer_fill.watch(service.call(Request::from_parts(head, body)), step_aside).await;
+    let Some(fill) = fill else {
+        return Ok(Handled::Answered(
+            result?.map(CacheBody::inner),
+            Outcome::Bypass(Reason::InnerPolicy),
+        ));
+    };
+    let response = match result {
+        Ok(response) => response,
+        Err(error) => {
+            call.give_up(fill, Reason::ServiceError, Some(Failure::Service));
+            return Err(error);
+        }
+    };
+    Ok(conclude(call, fill, response, revalidated).await)
+}
+
+/// The stale entry, if the handler is to be asked whether that is still good.
+async fn entry_to_revalidate(call: &HandlerCall, fill: &Fill) -> Option<Arc<Entry>> {
+    let (request, stale) = (&call.request, &call.stale.as_ref()?.content);
+    if request.head.method != Method::GET || request.rules.mode != Mode::FromHeaders {
+        return None;
+    }
+    conditional::validators(&stale.headers, stale.made_etag).next()?;
+    // An invalidation between the first look-up and the start of the fill would escape both, and a
+    // 304 would then renew the old body. The fill notices any that this second look-up doesn't.
+    let mut lookup = fill.lookup().anew();
+    Some(lookup.find(&|names| request.variant_key(names)).await?.entry)
+}
+
+async fn conclude<R: InnerBody>(
+    call: &HandlerCall,
+    fill: Box<Fill>,
+    response: Response<R>,
+    revalidated: Option<Arc<Entry>>,
+) -> Handled<R> {
+    // Even under a policy that stores this status, it must not replace a useful entry.
+    if response.status().is_server_error() && call.stale_outlives(Failure::Answer) {
+        fill.fail();
+        return Handled::Unstored(
+            response.map(CacheBody::inner),
+            Reason::Status,
+            Some(Failure::Answer),
+        );
+    }
+    match revalidated {
+        Some(entry) if response.status() == StatusCode::NOT_MODIFIED => {
+            storing::renew(call, fill, &entry, response.into_parts().0).await
+        }
+        _ => storing::store(call, fill, response).await,
+    }
+}
+
+fn service_error<R, E>(error: E) -> Filled<Answer<R, E>> {
+    let outcome = Outcome::Miss(Err(Reason::ServiceError));
+    Filled { answer: Err(error), outcome, failure: Some(Failure::Service) }
+}

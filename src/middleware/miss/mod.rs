@@ -1,0 +1,190 @@
+//! A request that this process can't answer at once. It is the engine's front door for responses:
+//! [`request`] says whether an entry will do, and [`fill`] runs the handler to make one.
+
+mod call;
+mod fill;
+mod request;
+mod session;
+mod storing;
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use http::header::{CACHE_CONTROL, RANGE, RETRY_AFTER};
+use http::{HeaderValue, Method, Request, StatusCode};
+use tracing::Instrument;
+
+use self::call::HandlerCall;
+use self::request::Answer;
+pub(super) use self::request::CacheableRequest;
+#[cfg(feature = "admin")]
+pub(crate) use self::request::fill_options;
+use super::body::request as request_body;
+use super::hit::respond;
+use super::report::Report;
+use super::{Inner, InnerBody, axum, nesting};
+use crate::Reason;
+use crate::engine::{self, Fill, Filled, FrontDoor, Lookup, OnMiss, Refresh};
+use crate::http::{conditional, fields};
+use crate::store::entry::Entry;
+use crate::store::reuse::Reuse;
+use crate::telemetry::Outcome;
+
+pub(super) struct Miss<S, B, R> {
+    request: CacheableRequest,
+    body: B,
+    /// Ready for one call.
+    service: S,
+    /// The entry that was too old for the request.
+    stale: Option<Arc<Entry>>,
+    /// Set if the handler is to get the request as it came, since its answer can't be stored.
+    forwarded_as: Option<Outcome>,
+    response_body: PhantomData<fn() -> R>,
+}
+
+impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> Miss<S, B, R> {
+    pub(super) fn new(request: CacheableRequest, body: B, service: S) -> Self {
+        Self { request, body, service, stale: None, forwarded_as: None, response_body: PhantomData }
+    }
+
+    pub(super) fn answer(
+        mut self,
+        report: Report,
+    ) -> impl Future<Output = Answer<R, S::Error>> + Send {
+        let span = report.span.clone();
+        let answer = async move {
+            if self.request.head.method == Method::POST
+                && let Err(reason) = Box::pin(self.add_body_to_key()).await
+            {
+                let Self {
+                    request: CacheableRequest { mut head, depth, .. },
+                    body,
+                    mut service,
+                    ..
+                } = self;
+                nesting::pass(&mut head, depth);
+                return report.bypassed(
+                    Box::pin(service.call(Request::from_parts(head, body))).await,
+                    reason,
+                );
+            }
+            let (answer, outcome) = engine::answer(self.request.lookup(), self).await;
+            report.finish(answer, outcome)
+        };
+        answer.instrument(span)
+    }
+
+    async fn add_body_to_key(&mut self) -> Result<(), Reason> {
+        let CacheableRequest { head, rules, key, .. } = &mut self.request;
+        let Some(read) =
+            request_body::read_whole(&mut self.body, rules.max_request_body_size).await
+        else {
+            let mistake = "`key_body()` can't put this type of request body back together; wrap it in `RequestBody::new`";
+            return Err(rules.complain(axum::route(head), mistake));
+        };
+        *key = rules.key_with_body(key, &head.headers, &read.ok_or(Reason::RequestBody)?);
+        Ok(())
+    }
+
+    /// The outcome of a request whose answer is of no use to the cache.
+    fn reason_to_forward(&self, lookup: &Lookup) -> Option<Outcome> {
+        let head = &self.request.head;
+        let is_ranged = head.headers.contains_key(RANGE);
+        match head.method {
+            // Nor is it turned into a GET: the handler here may be one for HEAD alone.
+            Method::HEAD => Some(Outcome::Miss(Err(Reason::Head))),
+            Method::GET if is_ranged && request_body::empty::<B>().is_none() => {
+                Some(Outcome::Miss(Err(Reason::Range)))
+            }
+            Method::GET
+                if self.stale.is_none()
+                    && (is_ranged || conditional::is_conditional(&head.headers)) =>
+            {
+                lookup.unshareable_for().map(Outcome::Bypass)
+            }
+            _ => None,
+        }
+    }
+
+    async fn call_handler(self, fill: Box<Fill>) -> Filled<Answer<R, S::Error>> {
+        let Self { request, body, service, stale, forwarded_as, .. } = self;
+        let (call, head) = HandlerCall::new(request, stale, fill.lookup().unshareable_for());
+        let Some(outcome) = forwarded_as else {
+            return fill::fill(call, service, head, body, fill).await;
+        };
+        let forwarded = fill::forward(&call, service, head, body, outcome).await;
+        if forwarded.failure.is_none() {
+            fill.pass_over();
+        }
+        forwarded
+    }
+}
+
+impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> FrontDoor for Miss<S, B, R> {
+    type Answer = Answer<R, S::Error>;
+    type Rule = CacheableRequest;
+
+    fn rule(&self) -> &CacheableRequest {
+        &self.request
+    }
+
+    fn on_miss(&mut self, lookup: &Lookup, unusable: Option<(&Arc<Entry>, Reuse)>) -> OnMiss {
+        self.stale = unusable.map(|(entry, _)| Arc::clone(entry));
+        self.forwarded_as = self.reason_to_forward(lookup);
+        let request @ CacheableRequest { head, rules, key, .. } = &self.request;
+        request.complain_of_idle_settings();
+        // Waiting for a response that is probably someone's own would only double the delay.
+        let expects_its_own = request.may_be_personal() && !rules.learned.is_public(key);
+        if rules.client_directives(&head.headers).only_if_cached {
+            OnMiss::Refuse(Reason::ClientDirective)
+        } else if self.forwarded_as.is_some() {
+            OnMiss::Forward
+        } else if expects_its_own || unusable.is_some_and(|(_, reuse)| reuse == Reuse::Declined) {
+            OnMiss::FillAlone
+        } else {
+            OnMiss::Coalesce
+        }
+    }
+
+    async fn fill(self, fill: Box<Fill>) -> Filled<Self::Answer> {
+        if self.forwarded_as.is_some() {
+            fill.run(|fill| self.call_handler(fill)).await
+        } else {
+            fill.run_detachable(|fill| self.call_handler(fill), discard).await
+        }
+    }
+
+    fn refresh(mut self, refresh: Refresh, entry: Arc<Entry>) {
+        if self.request.head.method == Method::HEAD {
+            return;
+        }
+        fill::CLIENT_CONDITIONS.iter().for_each(|name| _ = self.request.head.headers.remove(name));
+        (self.stale, self.forwarded_as) = (Some(entry), None);
+        refresh.start(async move |fill| {
+            let filled = fill.run(|fill| self.call_handler(fill)).await;
+            discard(filled).await;
+        });
+    }
+
+    fn refuse(&self, reason: Reason) -> Option<Self::Answer> {
+        if reason != Reason::Overloaded {
+            // RFC 9111 §5.2.1.7
+            return Some(Ok(respond::empty(StatusCode::GATEWAY_TIMEOUT)));
+        }
+        let mut response = respond::empty(StatusCode::SERVICE_UNAVAILABLE);
+        fields::set(
+            response.headers_mut(),
+            RETRY_AFTER,
+            self.request.rules.max_wait.as_secs().max(1),
+        );
+        fields::set(response.headers_mut(), CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        Some(Ok(response))
+    }
+}
+
+/// Waits until a response that nobody gets has been stored, or given up.
+async fn discard<R, E>(filled: Filled<Answer<R, E>>) {
+    if let Ok(response) = filled.answer {
+        response.into_body().recorded().await;
+    }
+}

@@ -1,0 +1,135 @@
+//! A request that may be answered from the cache, and its rule for whether an entry will do.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+use http::{HeaderMap, Request, Response};
+use tokio::time::Instant;
+
+use crate::Cache;
+use crate::engine::{Cap, EntryRule, FillOptions, Lookup};
+use crate::middleware::hit::respond;
+use crate::middleware::probe::WarmingProbe;
+use crate::middleware::{CacheBody, axum};
+use crate::policy::request::{Dependencies, has_credentials, variant_key};
+use crate::policy::rules::{Audience, Mode, Rules};
+use crate::store::entry::Entry;
+use crate::store::key::Key;
+use crate::store::reuse::{Failure, Reuse};
+use crate::telemetry::RouteId;
+
+/// What the service behind a policy gives, once the cache has seen it.
+pub(super) type Answer<R, E> = Result<Response<CacheBody<R>>, E>;
+
+#[derive(Clone)]
+pub(in crate::middleware) struct CacheableRequest {
+    pub(in crate::middleware) head: Parts,
+    pub(in crate::middleware) cache: Cache,
+    pub(in crate::middleware) rules: Arc<Rules>,
+    /// How many policies enclose this one.
+    pub(in crate::middleware) depth: u8,
+    pub(in crate::middleware) key: Key,
+    pub(in crate::middleware) dependencies: Dependencies,
+    pub(in crate::middleware) probe: Option<WarmingProbe>,
+}
+
+impl CacheableRequest {
+    pub(super) fn lookup(&self) -> Lookup {
+        let engine = self.cache.engine();
+        let options = fill_options(&self.rules, engine.counters().route(axum::route(&self.head)));
+        Lookup::new(Arc::clone(engine), self.key, Arc::clone(&self.dependencies.scopes), options)
+    }
+
+    pub(super) fn variant_key(&self, names: &[String]) -> Key {
+        variant_key(&self.key, names, &self.head.headers)
+    }
+
+    /// Takes the head out, for the handler. Its method and its fields stay here as well.
+    pub(super) fn take_head(&mut self) -> Parts {
+        let (mut copy, ()) = Request::new(()).into_parts();
+        (copy.method, copy.headers) = (self.head.method.clone(), self.head.headers.clone());
+        std::mem::replace(&mut self.head, copy)
+    }
+
+    /// Under `from_headers()`, only the response to a request with credentials can tell whether
+    /// it is shareable.
+    pub(super) fn may_be_personal(&self) -> bool {
+        self.leaves_sharing_to_responses()
+            && has_credentials(&self.head.headers, self.cache.credentials())
+    }
+
+    /// Remembers whether the key's latest response, with these fields, is for every user.
+    pub(super) fn note_sharing(&self, response: &HeaderMap) {
+        if self.leaves_sharing_to_responses() {
+            let is_public = self.rules.terms(response).allows_credentials();
+            self.rules.learned.note_public(&self.key, is_public);
+        }
+    }
+
+    fn leaves_sharing_to_responses(&self) -> bool {
+        self.rules.mode == Mode::FromHeaders && matches!(self.rules.audience, Audience::Anonymous)
+    }
+
+    /// Logs the settings that turn out to do nothing.
+    pub(super) fn complain_of_idle_settings(&self) {
+        let rules = &self.rules;
+        let complain = |effect, mistake| {
+            rules.learned.complaints.log(axum::route(&self.head), effect, mistake)
+        };
+        if rules.soft_timeout.is_some()
+            && rules.mode != Mode::FromHeaders
+            && rules.stale_if_error.is_zero()
+        {
+            complain(
+                "`soft_timeout` does nothing",
+                "it has no entry to serve; add `stale_if_error`",
+            );
+        }
+        if !rules.stale_if_store_down.is_zero() && self.cache.engine().lacks_near_tier() {
+            complain(
+                "`stale_if_store_down` does nothing",
+                "it needs the near tier: Redis, and a `near_capacity` above zero",
+            );
+        }
+    }
+}
+
+impl<R, E> EntryRule<Answer<R, E>> for CacheableRequest {
+    fn variant(&self, names: &[String]) -> Key {
+        self.variant_key(names)
+    }
+
+    fn reuse(&self, entry: &Entry, now: Instant) -> Reuse {
+        // Another instance may have filled it, and then this is the only sight of the response.
+        self.note_sharing(&entry.content.headers);
+        match &self.probe {
+            // Warming waits for the fill, so that it can report on it.
+            Some(probe) if !entry.is_fresh(now + probe.fresh_for) => Reuse::Expired,
+            _ => self.rules.reuse(entry, &self.head.headers, now),
+        }
+    }
+
+    fn covers(&self, failure: Failure, entry: &Entry, now: Instant) -> bool {
+        self.rules.covers(failure, entry, now)
+    }
+
+    fn answer(&self, entry: Arc<Entry>) -> Option<Answer<R, E>> {
+        Some(Ok(respond::from_entry(entry, &self.head.method, &self.head.headers, Instant::now())))
+    }
+}
+
+pub(crate) fn fill_options(rules: &Rules, route: RouteId) -> FillOptions {
+    FillOptions {
+        route,
+        // Each route under a policy has its own queue, so that a slow one delays no other.
+        handler: rules.fingerprint.short().wrapping_add(route.number()),
+        assumed_size: FillOptions::UNKNOWN_SIZE,
+        max_wait: rules.max_wait,
+        fleet_lock: rules.fleet_lock,
+        soft_timeout: rules.soft_timeout,
+        fill_queue: rules.fill_queue,
+        cap: rules.max_concurrent_fills.map(|fills| Cap { id: rules.learned.id, fills }),
+        finish_abandoned_fills: rules.finish_abandoned_fills,
+        stale_if_store_down: rules.stale_if_store_down,
+    }
+}

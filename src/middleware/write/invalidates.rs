@@ -1,0 +1,228 @@
+//! [`Invalidates`], the layer for write routes.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use http::request::Parts;
+use http::{Request, Response};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use tower::{Layer, Service};
+
+use super::Write;
+use crate::cache::path_scope;
+use crate::middleware::report::add_status;
+use crate::middleware::{NO_CACHE_LAYER, axum};
+use crate::policy::template::{Parameters, Template};
+use crate::store::scope::Scope;
+use crate::telemetry::Outcome;
+use crate::telemetry::mistakes::{Complaints, NO_WILDCARDS, advise, looks_like_a_pattern};
+use crate::util::BoxFuture;
+use crate::{Cache, Reason};
+
+/// A layer for write routes, which invalidates after the handler and before its response leaves.
+///
+/// ```
+/// # #[cfg(feature = "axum")] {
+/// use axum::{Router, routing::delete};
+/// use tower_output_cache::{Cache, CacheLayer, Invalidates};
+///
+/// let outdated = Invalidates::tag("product:{id}").and_namespace("shop:catalog");
+/// let app: Router = Router::new()
+///     .route("/products/{id}", delete(|| async { "gone" }).route_layer(outdated))
+///     .layer(CacheLayer::new(Cache::memory()));
+/// # }
+/// ```
+///
+/// - It skips GET, HEAD, OPTIONS and TRACE, and responses with a 4xx status. After a 5xx, an
+///   error or a panic it does invalidate, since part of the write may have happened.
+/// - If the client hangs up or an outer timeout fires, the handler goes on for up to a minute,
+///   and the invalidation follows it.
+/// - A failure is logged and counted in [`Stats`](crate::Stats), and the response goes out
+///   unchanged. To act on a failure, call [`Cache::invalidate_tag`] in the handler.
+/// - A template that can't work, or a missing [`CacheLayer`](crate::CacheLayer), is also named in
+///   the response's `Cache-Status`.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Invalidates(Arc<Targets>);
+
+#[derive(Debug, Default)]
+struct Targets {
+    templates: Vec<(Kind, Result<Template, String>)>,
+    complaints: Complaints,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Kind {
+    Tag,
+    Namespace,
+    Path,
+}
+
+impl Invalidates {
+    /// Invalidates a tag. `{name}` stands for a path parameter.
+    #[track_caller]
+    pub fn tag(template: impl AsRef<str>) -> Self {
+        Self(Arc::default()).and_tag(template)
+    }
+
+    /// Invalidates a namespace and those inside it. `{name}` stands for a path parameter.
+    #[track_caller]
+    pub fn namespace(template: impl AsRef<str>) -> Self {
+        Self(Arc::default()).and_namespace(template)
+    }
+
+    /// Invalidates a full path, on every host and with every query. `{name}` stands for a path
+    /// parameter. In a nested router, include the prefix: `/shops/{shop}/items/{id}`.
+    #[track_caller]
+    pub fn path(template: impl AsRef<str>) -> Self {
+        Self(Arc::default()).and_path(template)
+    }
+
+    /// Invalidates a tag as well.
+    #[track_caller]
+    pub fn and_tag(self, template: impl AsRef<str>) -> Self {
+        self.and(Kind::Tag, template.as_ref())
+    }
+
+    /// Invalidates a namespace as well.
+    #[track_caller]
+    pub fn and_namespace(self, template: impl AsRef<str>) -> Self {
+        self.and(Kind::Namespace, template.as_ref())
+    }
+
+    /// Invalidates a path as well.
+    #[track_caller]
+    pub fn and_path(self, template: impl AsRef<str>) -> Self {
+        self.and(Kind::Path, template.as_ref())
+    }
+
+    #[track_caller]
+    fn and(self, kind: Kind, template: &str) -> Self {
+        advise(looks_like_a_pattern(template), NO_WILDCARDS);
+        let mut templates = self.0.templates.clone();
+        templates.push((kind, Template::parse(template)));
+        Self(Arc::new(Targets { templates, complaints: Complaints::default() }))
+    }
+
+    /// The scopes of the templates that work, and whether any doesn't. Each such counts as a
+    /// failed invalidation.
+    fn scopes(&self, cache: &Cache, request: &mut Parts) -> (Vec<Scope>, bool) {
+        // With a parameter that isn't text, no entry can have been tagged by it.
+        let parameters = axum::parameters(request);
+        let (are_text, parameters) = (parameters.is_some(), parameters.unwrap_or_default());
+        let scopes = self.0.templates.iter().map(|(kind, template)| {
+            kind.scope(template.as_ref().map_err(String::clone)?, &parameters)
+        });
+        let report = |mistake: &String| {
+            if are_text {
+                self.0.complaints.log(
+                    axum::route(request),
+                    "this Invalidates skips a target",
+                    mistake,
+                );
+                cache.engine().counters().invalidation(false);
+            }
+        };
+        let scopes: Vec<Scope> =
+            scopes.filter_map(|scope| scope.inspect_err(report).ok()).collect();
+        let is_mistaken = are_text && scopes.len() < self.0.templates.len();
+        (scopes, is_mistaken)
+    }
+}
+
+impl Kind {
+    fn scope(self, template: &Template, parameters: &impl Parameters) -> Result<Scope, String> {
+        match self {
+            Self::Tag => Ok(Scope::tag(&template.expand(parameters)?)),
+            Self::Namespace => Ok(Scope::namespace(&template.expand(parameters)?)),
+            Self::Path => {
+                let path = template.expand_with(parameters, |value| {
+                    Cow::from(utf8_percent_encode(value, NON_ALPHANUMERIC))
+                })?;
+                path_scope(&path).map_err(|error| format!("{error}, unlike {:?}", template.source))
+            }
+        }
+    }
+}
+
+impl<S> Layer<S> for Invalidates {
+    type Service = InvalidatesService<S>;
+
+    fn layer(&self, inner: S) -> InvalidatesService<S> {
+        InvalidatesService { inner, targets: self.clone() }
+    }
+}
+
+/// The service that [`Invalidates`] makes.
+#[derive(Clone, Debug)]
+pub struct InvalidatesService<S> {
+    inner: S,
+    targets: Invalidates,
+}
+
+impl<S, B, R> Service<Request<B>> for InvalidatesService<S>
+where
+    S: Service<Request<B>, Response = Response<R>, Error: Send + 'static, Future: Send + 'static>,
+    R: Send + 'static,
+{
+    type Response = Response<R>;
+    type Error = S::Error;
+    type Future = InvalidatesFuture<R, S::Error>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let (mut parts, body) = request.into_parts();
+        if parts.method.is_safe() {
+            return InvalidatesFuture(Box::pin(self.inner.call(Request::from_parts(parts, body))));
+        }
+        let Some(cache) = parts.extensions.get::<Cache>().cloned() else {
+            let route = axum::route(&parts);
+            self.targets.0.complaints.log(route, "this Invalidates does nothing", NO_CACHE_LAYER);
+            let call = self.inner.call(Request::from_parts(parts, body));
+            return InvalidatesFuture::new(call, Some(Reason::NoCacheLayer));
+        };
+        let (scopes, is_mistaken) = self.targets.scopes(&cache, &mut parts);
+        let mistake = (is_mistaken && cache.sends_status()).then_some(Reason::Misconfigured);
+        let write = Write::new(&cache, scopes, self.inner.call(Request::from_parts(parts, body)));
+        let write = write.finish(|response| (!response.status().is_client_error()).then(Vec::new));
+        InvalidatesFuture::new(write, mistake)
+    }
+}
+
+/// The response future of [`InvalidatesService`].
+pub struct InvalidatesFuture<R, E>(BoxFuture<'static, Result<Response<R>, E>>);
+
+impl<R, E> InvalidatesFuture<R, E> {
+    fn new(
+        call: impl Future<Output = Result<Response<R>, E>> + Send + 'static,
+        mistake: Option<Reason>,
+    ) -> Self {
+        Self(Box::pin(async move {
+            let mut response = call.await?;
+            if let Some(reason) = mistake {
+                add_status(response.headers_mut(), Outcome::Bypass(reason));
+            }
+            Ok(response)
+        }))
+    }
+}
+
+impl<R, E> Future for InvalidatesFuture<R, E> {
+    type Output = Result<Response<R>, E>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.0.as_mut().poll(cx)
+    }
+}
+
+impl<R, E> fmt::Debug for InvalidatesFuture<R, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("InvalidatesFuture").finish_non_exhaustive()
+    }
+}

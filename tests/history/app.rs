@@ -23,16 +23,19 @@ pub(crate) struct Options {
     pub(crate) near_capacity: usize,
     pub(crate) builder: fn(CacheBuilder) -> CacheBuilder,
     pub(crate) policy: fn(CachePolicy) -> CachePolicy,
+    /// See [`App::weakened_by`].
+    pub(crate) weakened_by: Option<&'static str>,
 }
 
 struct CachedApp {
     cache: Cache,
     router: Router,
+    weakened_by: Option<&'static str>,
 }
 
 impl Options {
     pub(crate) fn near(near_capacity: usize) -> Self {
-        Self { near_capacity, builder: |builder| builder, policy: |policy| policy }
+        Self { near_capacity, builder: |builder| builder, policy: |policy| policy, weakened_by: None }
     }
 
     fn router(&self, cache: &Cache, data: &Arc<Data>) -> Router {
@@ -58,7 +61,7 @@ impl Setup for Options {
             let builder = Cache::builder().timeout(TIMEOUT).near_lease(LEASE);
             let builder = (self.builder)(builder.near_capacity(self.near_capacity));
             let cache = builder.connect(url).await.unwrap();
-            Box::new(CachedApp { router: self.router(&cache, &data), cache }) as Box<dyn App>
+            Box::new(CachedApp { router: self.router(&cache, &data), cache, weakened_by: self.weakened_by }) as Box<dyn App>
         })
     }
 
@@ -97,6 +100,10 @@ impl App for CachedApp {
 
     fn is_store_available(&self) -> bool {
         self.cache.stats().store_available
+    }
+
+    fn weakened_by(&self) -> Option<&'static str> {
+        self.weakened_by
     }
 }
 

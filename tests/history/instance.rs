@@ -8,7 +8,7 @@ use axum::Router;
 use futures_util::future::BoxFuture;
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use crate::data::{self, Data, ITEMS};
 use crate::random::Random;
@@ -34,6 +34,8 @@ pub(crate) trait App: Send + Sync {
     fn hits(&self) -> u64;
     fn near_hits(&self) -> u64;
     fn is_store_available(&self) -> bool;
+    /// A fault during which its options let it miss other instances' invalidations.
+    fn weakened_by(&self) -> Option<&'static str>;
 }
 
 /// What all the instances share.
@@ -55,7 +57,7 @@ struct Load {
     number: usize,
     app: Box<dyn App>,
     world: World,
-    /// An invalidation that failed binds the instance that made it.
+    /// Raised by its own invalidations, which bind it even if they fail, whatever its options.
     floors: Floors,
     acknowledged: AtomicU64,
     over: AtomicBool,
@@ -124,8 +126,18 @@ impl Load {
         let history = &self.world.history;
         while !self.over.load(SeqCst) {
             let (item, theme) = (random.below(ITEMS), ["light", "dark"][random.below(2)]);
-            let floor = history.floors.of(item).max(self.floors.of(item));
-            let seen = get_with(self.app.router(), &data::path(item), &[("x-theme", theme)]).await;
+            let is_weakened = self.app.weakened_by() == Some(*history.last_fault.lock().unwrap());
+            let (own_floor, fleet_floor) = (self.floors.of(item), history.floors.of(item));
+            let (path, headers) = (data::path(item), [("x-theme", theme)]);
+            // Some clients hang up, so that waiters carry their fills on.
+            let patience = if random.below(16) == 0 { random.millis(4) } else { Duration::MAX };
+            let Ok(seen) = timeout(patience, get_with(self.app.router(), &path, &headers)).await else {
+                continue;
+            };
+            let is_weakened = is_weakened
+                || self.app.weakened_by() == Some(*history.last_fault.lock().unwrap())
+                || seen.outcome() == "hit; detail=stale-if-store-down";
+            let floor = if is_weakened { own_floor } else { own_floor.max(fleet_floor) };
             history.record_read(self.number, item, floor, &seen);
             if random.below(4) == 0 {
                 sleep(Duration::from_millis(1)).await;
@@ -145,12 +157,12 @@ impl Load {
                     0 => self.app.clear().await,
                     _ => self.app.invalidate(item).await,
                 };
+                self.floors.raise(item, version);
                 if acknowledged {
                     history.floors.raise(item, version);
                     history.acknowledged.fetch_add(1, SeqCst);
                     self.acknowledged.fetch_add(1, SeqCst);
                 } else {
-                    self.floors.raise(item, version);
                     history.failed.fetch_add(1, SeqCst);
                 }
                 sleep(random.millis(12)).await;

@@ -50,3 +50,25 @@ fn redis_cluster() {
 fn two_memcached_servers() {
     check(memcached::Servers::start(), fleet(Options::near), all_faults());
 }
+
+/// Where an option weakens the promise, an instance is still held to its own invalidations.
+fn with_every_option(near_capacity: usize) -> Options {
+    Options {
+        builder: |builder| builder.keep_after_restart(true),
+        policy: |policy| {
+            policy.max_concurrent_fills(2).stale_if_store_down(support::HOUR).finish_abandoned_fills(true)
+        },
+        weakened_by: Some(redis::RESTART),
+        ..Options::near(near_capacity)
+    }
+}
+
+#[test]
+fn one_redis_with_the_options_for_overload() {
+    check(redis::Servers::single(), fleet(with_every_option), all_faults());
+}
+
+#[test]
+fn redis_cluster_with_the_options_for_overload() {
+    check(redis::Servers::cluster(), fleet(with_every_option), all_faults());
+}

@@ -36,8 +36,11 @@ impl Floors {
 impl History {
     /// `floor` is the item's floor from before the read began.
     pub(crate) fn record_read(&self, instance: usize, item: usize, floor: u64, seen: &Seen) {
-        let version = seen.text().strip_prefix(&format!("{item} ")).expect("the right item");
-        if version.parse::<u64>().unwrap() < floor {
+        let version = (seen.outcome() != "fwd=bypass; detail=overloaded").then(|| {
+            let version = seen.text().strip_prefix(&format!("{item} ")).expect("the right item");
+            version.parse::<u64>().unwrap()
+        });
+        if let Some(version) = version.filter(|version| *version < floor) {
             self.stale.lock().unwrap().push(format!(
                 "instance {instance} read version {version} of {}, not {floor} ({}; last fault: {})",
                 data::path(item),

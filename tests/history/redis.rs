@@ -9,6 +9,8 @@ use crate::random::Random;
 use crate::rig::{Cluster, Proxy, reports, wait_until};
 use crate::support::Redis;
 
+pub(crate) const RESTART: &str = "a restart from an old snapshot";
+
 /// Servers that the instances reach through a link each.
 pub(crate) struct Servers {
     topology: Topology,
@@ -33,7 +35,7 @@ impl Store for Servers {
         ("stalls", |servers, random| delay(&servers.links, 100, TIMEOUT + 2 * LEASE, random)),
         ("a frozen server", |servers, random| freeze(&servers.any(random).server, random)),
         ("a full server", Self::fill_up),
-        ("a restart from an old snapshot", Self::restart),
+        (RESTART, Self::restart),
     ];
 
     fn url(&self) -> String {

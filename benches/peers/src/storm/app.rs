@@ -89,8 +89,12 @@ fn cached_responses(cache: Cache, handler: Arc<Handler>, with_options: bool) -> 
 fn cached_values(cache: Cache, handler: Arc<Handler>, with_options: bool) -> Router {
     let route = get(async move |Path(page): Path<u64>| {
         let value = cache.value(("page", page)).ttl(TTL);
-        let value = if with_options { options::on_value(value) } else { value };
-        value.get_or_insert_with(|| handler.render(page)).await
+        let load = || handler.render(page);
+        if with_options {
+            options::on_value(value).get_or_insert_with(load).await
+        } else {
+            value.get_or_insert_with(load).await
+        }
     });
     Router::new().route(ROUTE, route)
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tower_output_cache::{CacheBuilder, CachePolicy, CachedValue};
+use tower_output_cache::{CacheBuilder, CachePolicy, CachedValue, Capped, Inline};
 
 /// How many misses one instance runs at once, for the contenders that have a limit.
 pub const MAX_FILLS: usize = 16;
@@ -17,6 +17,6 @@ pub fn on_policy(policy: CachePolicy) -> CachePolicy {
     policy.max_concurrent_fills(MAX_FILLS).stale_if_store_down(STALE_WINDOW)
 }
 
-pub fn on_value(value: CachedValue) -> CachedValue {
+pub fn on_value(value: CachedValue) -> CachedValue<Inline, (), Capped> {
     value.max_concurrent_fills(MAX_FILLS).stale_if_store_down(STALE_WINDOW)
 }

@@ -102,6 +102,7 @@ mod manual {
 
     pages! {
         readme = "../README.md",
+        guide = "../docs/guide.md",
         http = "../docs/http.md",
         operations = "../docs/operations.md",
         patterns = "../docs/patterns.md",

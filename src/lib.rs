@@ -37,7 +37,8 @@
 //! 3. A burst of misses on one key runs the handler once, across the fleet.
 //! 4. A request with credentials shares no response, unless the policy or, under
 //!    [`from_headers`](CachePolicy::from_headers), the response says so.
-//! 5. A slow or dead store means uncached answers, promptly.
+//! 5. A slow or dead store means uncached answers, promptly. An app that can't bear its uncached
+//!    load comes back by itself after a flush, a restart or an outage, while the traffic goes on.
 //! 6. A hot hit on Redis needs no network, and the first guarantee still holds.
 //!
 //! The package's `docs/consistency.md` states where each ends, and its README lists the features.

@@ -6,11 +6,13 @@ use tokio::time::Instant;
 
 use super::fallback::Fallback;
 use super::fill::Fill;
-use super::front_door::{EntryRule, Filled, FrontDoor};
+use super::front_door::{Filled, FrontDoor};
 use super::lookup::{Found, Lookup};
 use super::refresh::Refresh;
-use super::turn::{OnMiss, Turn, take_turn};
+use super::rule::{EntryRule, OnMiss};
+use super::turn::{Turn, take_turn};
 use crate::Reason;
+use crate::store::entry::Entry;
 use crate::store::reuse::{Failure, Reuse};
 use crate::telemetry::{Outcome, Staleness};
 
@@ -19,75 +21,78 @@ const MAX_ROUNDS: u32 = 8;
 const MAX_FAILURES: u32 = 2;
 const STALE: Outcome = Outcome::Stale(Staleness::Error);
 
-/// Look up; then wait or lead, queue, fill and store; and refresh, or fall back.
+/// What a look-up has for one request.
+enum Verdict<A> {
+    /// With the entry, if that is due for a refresh.
+    Hit(A, Outcome, Option<Arc<Entry>>),
+    /// With the entry that wouldn't do, if any, and why not.
+    Miss(Option<(Arc<Entry>, Reuse)>),
+}
+
 pub(crate) async fn answer<D: FrontDoor>(mut lookup: Lookup, mut door: D) -> (D::Answer, Outcome) {
     let (mut rounds, mut failures) = (0, 0);
     loop {
-        // Look up. An entry that will do is the answer, and may be refreshed behind it.
-        let rule = door.rule();
-        let mut unusable = None;
-        if let Some(found) = lookup.find(&|names| rule.variant(names)).await {
-            let reuse = rule.reuse(&found.entry, Instant::now());
-            let is_due = matches!(reuse, Reuse::Expiring | Reuse::WhileRevalidating);
-            let due_for_refresh = is_due.then(|| Arc::clone(&found.entry));
-            match outcome_of_serving(&found, reuse) {
-                Some(outcome) => {
-                    if let Some(answer) = rule.answer(found.entry) {
-                        if let Some(entry) = due_for_refresh {
-                            door.refresh(Refresh::new(lookup), entry);
-                        }
-                        return (answer, outcome);
-                    }
-                }
-                None => unusable = Some((found.entry, reuse)),
+        // 1. Look up. A hit is the answer, and its entry may be refreshed behind it.
+        let unusable = match look_up(&mut lookup, door.rule()).await {
+            Verdict::Hit(answer, outcome, None) => return (answer, outcome),
+            Verdict::Hit(answer, outcome, Some(entry)) => {
+                door.refresh(Refresh::new(lookup), entry);
+                return (answer, outcome);
             }
-        }
+            Verdict::Miss(unusable) => unusable,
+        };
 
-        // Wait for another request's fill, or lead one: through the queue and the fleet's lock.
+        // 2. Wait for another request's fill, or lead one. 3. A leader queues for its turn.
         rounds += 1;
-        let wish = match door.on_miss(&lookup, unusable.as_ref().map(|(entry, why)| (entry, *why)))
-        {
-            OnMiss::Coalesce if rounds > MAX_ROUNDS || failures >= MAX_FAILURES => {
-                OnMiss::FillAlone
-            }
+        let has_waited_enough = rounds > MAX_ROUNDS || failures >= MAX_FAILURES;
+        let wish = match door.on_miss(&lookup, unusable.as_ref()) {
+            OnMiss::Coalesce if has_waited_enough => OnMiss::FillAlone,
             wish => wish,
         };
-        let rule = door.rule();
-        let fallback = Fallback::new(&lookup, rule, unusable);
-        let variant_of = |names: &[String]| rule.variant(names);
-        let turn =
-            match Box::pin(fallback.unless_too_slow(take_turn(&mut lookup, wish, &variant_of)))
-                .await
-            {
-                Ok(turn) => turn,
-                Err(stale) => return (stale, STALE),
-            };
+        let fallback = Fallback::new(&lookup, door.rule(), unusable);
+        let turn = Box::pin(take_turn(&mut lookup, wish, door.rule()));
+        let reason = match fallback.unless_too_slow(turn).await {
+            // 4. Fill, and store.
+            Ok(Turn::Fill(fill)) => return Box::pin(fill_or_fall_back(door, fill, fallback)).await,
+            Ok(Turn::Shared(answer, outcome)) => return (answer, outcome),
+            Ok(Turn::LookAgain) => continue,
+            Ok(Turn::Denied(reason)) => reason,
+            Err(stale) => return (stale, STALE),
+        };
 
-        match turn {
-            // Fill and store. If the handler fails or is too slow, fall back on the stale entry.
-            Turn::Fill(fill) => return Box::pin(fill_or_fall_back(door, fill, fallback)).await,
-            Turn::Shared(entry) => {
-                let outcome = Outcome::Coalesced(entry.content.cost);
-                if let Some(answer) = rule.answer(entry) {
-                    return (answer, outcome);
-                }
-            }
-            Turn::Failed => match fallback.answer(Some(Failure::Service)).await {
-                Some(stale) => return (stale, STALE),
-                None => failures += 1,
-            },
-            Turn::Refused(reason) => {
-                let failure = (reason == Reason::Overloaded).then_some(Failure::Answer);
-                if let Some(stale) = fallback.answer(failure).await {
-                    return (stale, STALE);
-                }
-                match door.refuse(reason) {
-                    Some(refusal) => return (refusal, Outcome::Bypass(reason)),
-                    None => lookup.options.cap = None,
-                }
-            }
-            Turn::LookAgain => {}
+        // 5. There is no fill to be had: fall back on a stale entry, refuse, or try again.
+        if let Some(stale) = fallback.answer(failure_of(reason)).await {
+            return (stale, STALE);
+        } else if reason == Reason::ServiceError {
+            failures += 1;
+        } else if let Some(refusal) = door.refuse(reason) {
+            return (refusal, Outcome::Bypass(reason));
+        } else {
+            lookup.ignore_cap();
         }
+    }
+}
+
+async fn look_up<A>(lookup: &mut Lookup, rule: &impl EntryRule<A>) -> Verdict<A> {
+    let Some(found) = lookup.find(&|names| rule.variant(names)).await else {
+        return Verdict::Miss(None);
+    };
+    let reuse = rule.reuse(&found.entry, Instant::now());
+    let Some(outcome) = outcome_of_serving(&found, reuse) else {
+        return Verdict::Miss(Some((found.entry, reuse)));
+    };
+    let is_due = matches!(reuse, Reuse::Expiring | Reuse::WhileRevalidating);
+    let due = is_due.then(|| Arc::clone(&found.entry));
+    rule.answer(found.entry)
+        .map_or(Verdict::Miss(None), |answer| Verdict::Hit(answer, outcome, due))
+}
+
+/// What a stale entry has to cover, to stand in for a fill that was denied for this reason.
+fn failure_of(reason: Reason) -> Option<Failure> {
+    match reason {
+        Reason::ServiceError => Some(Failure::Service),
+        Reason::Overloaded => Some(Failure::Answer),
+        _ => None,
     }
 }
 

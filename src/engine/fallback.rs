@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use tokio::time::{Instant, timeout_at};
 
-use super::front_door::EntryRule;
 use super::lookup::Lookup;
+use super::rule::EntryRule;
 use crate::store::entry::Entry;
 use crate::store::reuse::{Failure, Reuse};
 

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::flight::{FillResult, Leader};
 use super::handover::Detachable;
 use super::lookup::Lookup;
-use super::orphan::Rescue;
+use super::orphan::{Carriers, Rescue};
 use super::queue::Permit;
 use super::recent::Setback;
 use super::remote::{Remote, Reservation, Upload};
@@ -34,6 +34,7 @@ pub(crate) struct Fill {
     began: u64,
     /// Whether its request leaves with a stale answer at the soft timeout.
     has_soft_timeout: bool,
+    carriers: Carriers,
 }
 
 /// A result to store.
@@ -64,6 +65,7 @@ impl Fill {
             watch,
             began,
             has_soft_timeout: false,
+            carriers: Carriers::default(),
         })
     }
 
@@ -108,7 +110,8 @@ impl Fill {
             max_wait: options.max_wait,
         };
         let flight = self.leader.as_ref().map(|leader| leader.flight().clone());
-        Detachable::new(Box::pin(self.run(handler)), flight, rescue, discard)
+        let carriers = self.carriers.clone();
+        Detachable::new(Box::pin(self.run(handler)), flight, rescue, carriers, discard)
     }
 
     /// Keeps its place under `max_concurrent_fills`, for a handler call that follows the fill.
@@ -156,6 +159,12 @@ impl Fill {
         }
     }
 
+    /// The handler failed, and no stale entry can stand in, so each waiter tries for itself.
+    pub(crate) fn fail_for_all(mut self: Box<Self>, reason: Reason) {
+        self.permit.fail();
+        self.release_waiters(reason);
+    }
+
     /// The result is not to be shared, and says nothing about the key's next one.
     pub(crate) fn pass_over(mut self: Box<Self>) {
         self.permit.finish();
@@ -164,6 +173,7 @@ impl Fill {
 
     /// The handler failed, and the entry that the fill would have replaced stays.
     pub(crate) fn fail(mut self: Box<Self>) {
+        self.permit.fail();
         self.remember(Setback::Failed);
         self.tell_waiters(FillResult::Failed);
     }
@@ -175,6 +185,12 @@ impl Fill {
         draft: Draft,
     ) -> (Result<Storing, Reason>, Bytes) {
         self.permit.finish();
+        if let Some((vary, variant)) = &draft.variant
+            && !self.carriers.all_select(vary, variant)
+        {
+            self.tell_waiters(FillResult::Varies(Arc::clone(vary)));
+            return (Err(Reason::Vary), draft.content.body);
+        }
         let upload = match self.encode(&draft) {
             Ok(upload) => upload,
             Err(reason) => {

@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry as MapEntry;
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
 use std::time::Duration;
@@ -11,7 +12,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
-use super::orphan::Orphan;
+use super::orphan::{CarrierVariant, Orphan};
 use crate::store::entry::{Entry, Vary};
 use crate::store::key::Key;
 use crate::store::token::Token;
@@ -33,6 +34,8 @@ struct Flight {
     /// Since when the latest leader has been at work. `None` while it is in the fill queue.
     working_since: Option<Instant>,
     waiters: usize,
+    /// Those of the waiters that may carry an orphan.
+    carriers: usize,
     orphan: Option<Orphan>,
 }
 
@@ -48,6 +51,8 @@ pub(super) enum FillResult {
     },
     /// The store has something new.
     Changed,
+    /// There is no entry for anyone, but the key has turned out to vary by these names.
+    Varies(Vary),
     /// Every waiter makes its own call.
     Unshareable,
     /// The handler failed, and a stale entry may stand in.
@@ -79,7 +84,9 @@ pub(super) struct Waiter {
     flight: FlightRef,
     result: watch::Receiver<Option<FillResult>>,
     overdue: Instant,
+    max_wait: Duration,
     leader_is_queued: bool,
+    may_carry: bool,
     carried: Option<Orphan>,
 }
 
@@ -95,6 +102,7 @@ impl Flights {
         key: Key,
         max_wait: Duration,
         queue_deadline: Instant,
+        may_carry: bool,
     ) -> Role {
         let now = Instant::now();
         let mut flights = lock(&self.0);
@@ -104,16 +112,20 @@ impl Flights {
             leaders: 0,
             working_since: None,
             waiters: 0,
+            carriers: 0,
             orphan: None,
         });
         let reference = FlightRef { flights: Arc::clone(self), key, id: flight.id };
         let overdue = flight.working_since.map_or(queue_deadline, |since| since + max_wait);
         if flight.leaders > 0 && now < overdue {
             flight.waiters += 1;
+            flight.carriers += usize::from(may_carry);
             return Role::Waiter(Waiter {
                 flight: reference,
                 result: flight.result.subscribe(),
                 overdue,
+                max_wait,
+                may_carry,
                 leader_is_queued: flight.working_since.is_none(),
                 carried: None,
             });
@@ -125,11 +137,11 @@ impl Flights {
 }
 
 impl FlightRef {
-    /// Offers a fill whose request has gone to the waiters, if there are any.
+    /// Offers a fill whose request has gone to the waiters, if any of them may carry it.
     pub(super) fn hand_over(&self, orphan: Orphan) {
         let mut orphan = Some(orphan);
         self.with(|flight| {
-            if flight.waiters > 0 {
+            if flight.carriers > 0 {
                 // If two leaders have gone, the later one's fill is kept.
                 std::mem::swap(&mut flight.orphan, &mut orphan);
                 flight.result.send_modify(|_| {});
@@ -200,14 +212,19 @@ impl Waiter {
 
     /// `None` if the leader is overdue, or at `deadline`. Meanwhile it polls any orphan that it
     /// can get, so that the handler goes on inside a live request, with that request's task-locals.
-    pub(super) async fn result(mut self, deadline: Instant) -> Option<FillResult> {
-        let mut overdue = std::pin::pin!(sleep_until(self.overdue.min(deadline)));
+    pub(super) async fn result(
+        mut self,
+        deadline: Instant,
+        as_carrier: impl Fn() -> CarrierVariant,
+    ) -> Option<FillResult> {
+        let mut overdue = pin!(sleep_until(self.overdue.min(deadline)));
         loop {
             if let Some(result) = self.result.borrow_and_update().clone() {
                 return Some(result);
             }
-            if self.carried.is_none() {
+            if self.may_carry && self.carried.is_none() {
                 self.carried = self.flight.with(|flight| flight.orphan.take()).flatten();
+                self.carried.iter().for_each(|orphan| orphan.note_carrier(as_carrier()));
             }
             let carrying =
                 poll_fn(|cx| self.carried.as_mut().map_or(Poll::Pending, |fill| fill.poll(cx)));
@@ -215,7 +232,15 @@ impl Waiter {
                 biased;
                 () = carrying => self.carried = None,
                 changed = self.result.changed() => changed.ok()?,
-                () = &mut overdue => return None,
+                () = &mut overdue => {
+                    // The leader may have started its work later than this waiter reckoned with.
+                    let since = self.flight.with(|flight| flight.working_since).flatten();
+                    let later = since.map(|since| deadline.min(since + self.max_wait));
+                    match later.filter(|later| *later > Instant::now()) {
+                        Some(later) => overdue.as_mut().reset(later),
+                        None => return self.result.borrow().clone(),
+                    }
+                }
             }
         }
     }
@@ -225,7 +250,8 @@ impl Drop for Waiter {
     fn drop(&mut self) {
         let left_behind = self.flight.with(|flight| {
             flight.waiters -= 1;
-            flight.orphan.take_if(|_| flight.waiters == 0)
+            flight.carriers -= usize::from(self.may_carry);
+            flight.orphan.take_if(|_| flight.carriers == 0)
         });
         left_behind.flatten().into_iter().for_each(Orphan::abandon);
         // Once the flight has ended, the fill has nothing more to give.

@@ -2,31 +2,14 @@
 
 use std::sync::Arc;
 
-use tokio::time::Instant;
-
 use super::fill::Fill;
 use super::lookup::Lookup;
 use super::refresh::Refresh;
-use super::turn::OnMiss;
+use super::rule::{EntryRule, OnMiss};
 use crate::Reason;
 use crate::store::entry::Entry;
-use crate::store::key::Key;
 use crate::store::reuse::{Failure, Reuse};
 use crate::telemetry::Outcome;
-
-/// Whether an entry will do for one request, and the answer that it then makes.
-pub(crate) trait EntryRule<Answer>: Clone + Sync {
-    /// The key of the request's variant, where entries vary by these names.
-    fn variant(&self, names: &[String]) -> Key;
-
-    fn reuse(&self, entry: &Entry, now: Instant) -> Reuse;
-
-    /// Whether a stale entry may be served in place of a failure.
-    fn covers(&self, failure: Failure, entry: &Entry, now: Instant) -> bool;
-
-    /// `None` if the entry turns out to be of no use.
-    fn answer(&self, entry: Arc<Entry>) -> Option<Answer>;
-}
 
 /// One request, with its way to make an entry.
 pub(crate) trait FrontDoor {
@@ -36,7 +19,7 @@ pub(crate) trait FrontDoor {
     fn rule(&self) -> &Self::Rule;
 
     /// `unusable` is the entry that was found and wouldn't do, and why not.
-    fn on_miss(&mut self, lookup: &Lookup, unusable: Option<(&Arc<Entry>, Reuse)>) -> OnMiss;
+    fn on_miss(&mut self, lookup: &Lookup, unusable: Option<&(Arc<Entry>, Reuse)>) -> OnMiss;
 
     /// Runs the handler, and ends the fill with its result.
     fn fill(self, fill: Box<Fill>) -> impl Future<Output = Filled<Self::Answer>>;

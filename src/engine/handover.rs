@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use super::flight::FlightRef;
-use super::orphan::{Orphan, Rescue};
+use super::orphan::{Carriers, Orphan, Rescue};
 use crate::util::BoxFuture;
 
 type Work<T> = BoxFuture<'static, T>;
@@ -20,6 +20,7 @@ impl<T: 'static> Detachable<T> {
         work: Work<T>,
         flight: Option<FlightRef>,
         rescue: Rescue,
+        carriers: Carriers,
         discard: fn(T) -> D,
     ) -> Self {
         let pass_on = move |work: Work<T>| {
@@ -27,7 +28,7 @@ impl<T: 'static> Detachable<T> {
                 let discarding = discard(work.await);
                 discarding.await;
             };
-            let orphan = Orphan::new(Box::pin(work), rescue);
+            let orphan = Orphan::new(Box::pin(work), rescue, carriers);
             match flight {
                 Some(flight) => flight.hand_over(orphan),
                 None => orphan.abandon(),

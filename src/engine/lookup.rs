@@ -187,6 +187,11 @@ impl Lookup {
         self.skips_near_tier = true;
     }
 
+    /// From now on its fill runs whatever `max_concurrent_fills` says.
+    pub(super) fn ignore_cap(&mut self) {
+        self.options.cap = None;
+    }
+
     pub(super) fn note_vary(&mut self, vary: Option<Vary>) {
         self.vary = vary;
     }
@@ -194,6 +199,13 @@ impl Lookup {
     /// Time spent waiting for a handler says nothing against the store.
     pub(super) fn renew_budget(&mut self) {
         self.budget.renew();
+    }
+
+    /// A store that failed this request before a long wait may be back. If it isn't, its breaker
+    /// is open, and asking costs nothing.
+    pub(super) fn try_store_again(&mut self) {
+        self.renew_budget();
+        self.store_failed = false;
     }
 
     /// A look-up of the same key that starts afresh, with a whole budget.

@@ -1,18 +1,38 @@
 //! A running fill whose request has gone: its client hung up, or took a stale answer instead.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::background::BackgroundFills;
-use crate::util::BoxFuture;
+use crate::store::key::Key;
+use crate::util::{BoxFuture, lock};
 
 pub(super) struct Orphan {
     /// The rest of the fill. Its response is for nobody, and waiters get only what it shares.
     work: BoxFuture<'static, ()>,
     rescue: Rescue,
+    carriers: Carriers,
+}
+
+/// Gives the key of a carrying request's variant, from the names that entries vary by.
+pub(super) type CarrierVariant = Box<dyn Fn(&[String]) -> Key + Send>;
+
+/// The requests that have carried one fill on.
+///
+/// Its handler may have read their task-locals, such as a tenant that a layer took from a header.
+/// If the response then varies by that header, it could be a carrier's page under the variant of
+/// the leader. So it is used only if all of them select the same variant.
+#[derive(Clone, Default)]
+pub(super) struct Carriers(Arc<Mutex<Vec<CarrierVariant>>>);
+
+impl Carriers {
+    pub(super) fn all_select(&self, vary: &[String], variant: &Key) -> bool {
+        lock(&self.0).iter().all(|variant_of| variant_of(vary) == *variant)
+    }
 }
 
 /// Whether an orphan that no waiter carries on is finished in the background.
@@ -25,8 +45,12 @@ pub(super) struct Rescue {
 }
 
 impl Orphan {
-    pub(super) fn new(work: BoxFuture<'static, ()>, rescue: Rescue) -> Self {
-        Self { work, rescue }
+    pub(super) fn new(work: BoxFuture<'static, ()>, rescue: Rescue, carriers: Carriers) -> Self {
+        Self { work, rescue, carriers }
+    }
+
+    pub(super) fn note_carrier(&self, variant_of: CarrierVariant) {
+        lock(&self.carriers.0).push(variant_of);
     }
 
     /// A panic in the handler ends the fill, and not the request that was only carrying it.

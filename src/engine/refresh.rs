@@ -25,10 +25,10 @@ impl Refresh {
             return;
         }
         let Some(room) = lookup.engine.background().room() else { return };
-        let Role::Leader(leader) = join_flight(&lookup) else { return };
+        let Role::Leader(leader) = join_flight(&lookup, false) else { return };
         room.run(lookup.options.max_wait, async move {
             lookup.renew_budget();
-            match lead(&mut lookup, leader).await {
+            match lead::<()>(&mut lookup, leader).await {
                 Turn::Fill(mut fill) if fill.can_store() => {
                     fill.note_in_background();
                     handler(fill).await;

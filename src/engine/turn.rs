@@ -1,7 +1,6 @@
 //! After a miss: wait for whoever is filling, or lead. A leader passes the fill queue, and then
 //! takes the fleet's lock or waits for the instance that has it.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
@@ -9,13 +8,15 @@ use tokio::time::{Instant, sleep};
 use super::fill::Fill;
 use super::flight::{FillResult, Leader, Role};
 use super::lookup::Lookup;
+use super::orphan::CarrierVariant;
 use super::queue::Permit;
 use super::recent::Setback;
 use super::remote::Reserved;
+use super::rule::{EntryRule, OnMiss};
 use crate::Reason;
 use crate::store::Conditions;
-use crate::store::entry::{Entry, VariantOf};
 use crate::store::token::Token;
+use crate::telemetry::Outcome;
 
 /// How many leaders may hang, or panic, before a waiter fills alone.
 const MAX_LEADERS: u32 = 3;
@@ -25,50 +26,36 @@ const MAX_LOCK_WAITS: u32 = 2;
 const SHORTEST_POLL_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_POLL_PAUSE: Duration = Duration::from_millis(15);
 
-/// What a request wants to do about a miss.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum OnMiss {
-    /// Share one fill with the other requests for its key.
-    Coalesce,
-    /// Fill, but wait for nobody and let nobody wait.
-    FillAlone,
-    /// Run the handler for an answer that won't be stored.
-    Forward,
-    /// Don't run the handler.
-    Refuse(Reason),
-}
-
-pub(super) enum Turn {
+pub(super) enum Turn<A> {
     /// This request runs the handler.
     Fill(Box<Fill>),
-    /// Another request's fill answers this one.
-    Shared(Arc<Entry>),
-    /// Another request's handler failed.
-    Failed,
-    Refused(Reason),
+    /// Another request's fill has answered this one.
+    Shared(A, Outcome),
+    /// The request may not run its handler, or the handler that it waited for has failed.
+    Denied(Reason),
     /// Something may have been stored meanwhile.
     LookAgain,
 }
 
-pub(super) async fn take_turn(
+pub(super) async fn take_turn<A>(
     lookup: &mut Lookup,
     wish: OnMiss,
-    variant_of: VariantOf<'_>,
-) -> Turn {
+    rule: &impl EntryRule<A>,
+) -> Turn<A> {
     if let OnMiss::Refuse(reason) = wish {
-        return Turn::Refused(reason);
+        return Turn::Denied(reason);
     }
     if wish == OnMiss::Coalesce
-        && let Some(turn) = wait_or_lead(lookup, variant_of).await
+        && let Some(turn) = wait_or_lead(lookup, rule).await
     {
         return turn;
     }
-    match lookup.engine.fill_queue().admit(lookup.applicant(), || ()).await {
+    match queue(lookup, None).await {
         Ok(permit) if wish == OnMiss::Forward => {
             Turn::Fill(Fill::new(lookup, None, permit, lookup.engine.local().watch(&[]), None))
         }
         Ok(permit) => Turn::Fill(fill_alone(lookup, permit).await),
-        Err(reason) => Turn::Refused(reason),
+        Err(reason) => Turn::Denied(reason),
     }
 }
 
@@ -83,33 +70,43 @@ pub(super) async fn fill_alone(lookup: &mut Lookup, permit: Permit) -> Box<Fill>
 }
 
 /// `None` if waiting is of no use, and the request should fill alone.
-async fn wait_or_lead(lookup: &mut Lookup, variant_of: VariantOf<'_>) -> Option<Turn> {
+async fn wait_or_lead<A>(lookup: &mut Lookup, rule: &impl EntryRule<A>) -> Option<Turn<A>> {
     let mut panics = 0;
     while panics < MAX_LEADERS
         && Instant::now() < last_deadline(lookup)
         && lookup.unshareable_for().is_none()
     {
-        let waiter = match join_flight(lookup) {
+        let waiter = match join_flight(lookup, rule.may_carry_a_fill()) {
             Role::Leader(leader) => return Some(lead(lookup, leader).await),
             Role::Waiter(waiter) => waiter,
         };
         if waiter.leader_is_queued() {
             lookup.engine.fill_queue().promote(lookup.applicant());
         }
-        let result = waiter.result(last_deadline(lookup)).await;
+        let as_carrier = || -> CarrierVariant {
+            let rule = rule.clone();
+            Box::new(move |names| rule.variant(names))
+        };
+        let result = waiter.result(last_deadline(lookup), as_carrier).await;
         lookup.renew_budget();
         match result {
             Some(FillResult::Filled { entry, variant, good_before }) => {
                 let same_variant =
-                    variant.as_ref().is_none_or(|(vary, key)| variant_of(vary) == *key);
+                    variant.as_ref().is_none_or(|(vary, key)| rule.variant(vary) == *key);
                 if same_variant && lookup.arrival < good_before {
-                    return Some(Turn::Shared(entry));
+                    let outcome = Outcome::Coalesced(entry.content.cost);
+                    let shared = rule.answer(entry).map(|answer| Turn::Shared(answer, outcome));
+                    return Some(shared.unwrap_or(Turn::LookAgain));
                 }
                 lookup.note_vary(variant.map(|(vary, _)| vary));
                 return Some(Turn::LookAgain);
             }
+            Some(FillResult::Varies(vary)) => {
+                lookup.note_vary(Some(vary));
+                return Some(Turn::LookAgain);
+            }
             Some(FillResult::Changed) => return Some(Turn::LookAgain),
-            Some(FillResult::Failed) => return Some(Turn::Failed),
+            Some(FillResult::Failed) => return Some(Turn::Denied(Reason::ServiceError)),
             Some(FillResult::Unshareable) => break,
             Some(FillResult::Abandoned { panicked }) => panics += u32::from(panicked),
             None => {}
@@ -118,28 +115,24 @@ async fn wait_or_lead(lookup: &mut Lookup, variant_of: VariantOf<'_>) -> Option<
     None
 }
 
-pub(super) fn join_flight(lookup: &Lookup) -> Role {
+pub(super) fn join_flight(lookup: &Lookup, may_carry: bool) -> Role {
     lookup.engine.flights().join(
         lookup.slot(),
         lookup.options.max_wait,
         lookup.applicant().deadline,
+        may_carry,
     )
 }
 
 /// Queues for a permit, and takes the fleet's lock. No permit is held while another instance fills.
-pub(super) async fn lead(lookup: &mut Lookup, leader: Leader) -> Turn {
+pub(super) async fn lead<A>(lookup: &mut Lookup, leader: Leader) -> Turn<A> {
     // Where invalidations come faster than fills, each instance's fill is in vain for the others.
     let mut lock_waits = u32::from(lookup.setback() == Some(Setback::Invalidated));
     let mut overdue: Option<Token> = None;
     loop {
-        let permit = match lookup
-            .engine
-            .fill_queue()
-            .admit(lookup.applicant(), || leader.note_queued())
-            .await
-        {
+        let permit = match queue(lookup, Some(&leader)).await {
             Ok(permit) => permit,
-            Err(reason) => return Turn::Refused(reason),
+            Err(reason) => return Turn::Denied(reason),
         };
         if !leader.note_working() {
             return Turn::LookAgain;
@@ -180,6 +173,19 @@ pub(super) async fn lead(lookup: &mut Lookup, leader: Leader) -> Turn {
     lookup.skip_near_tier();
     leader.finish(FillResult::Changed);
     Turn::LookAgain
+}
+
+async fn queue(lookup: &mut Lookup, leader: Option<&Leader>) -> Result<Permit, Reason> {
+    let mut has_waited = false;
+    let on_wait = || {
+        has_waited = true;
+        leader.into_iter().for_each(Leader::note_queued);
+    };
+    let permit = lookup.engine.fill_queue().admit(lookup.applicant(), on_wait).await?;
+    if has_waited {
+        lookup.try_store_again();
+    }
+    Ok(permit)
 }
 
 /// Waits until `holder` gives up the fleet's lock. Returns it if it is overdue.

@@ -59,8 +59,8 @@ where
         result
     }
 
-    fn note_miss(&mut self, unusable: Option<(&Arc<Entry>, Reuse)>) -> OnMiss {
-        let has_other_tags = |(entry, reuse): &(&Arc<Entry>, Reuse)| {
+    fn note_miss(&mut self, unusable: Option<&(Arc<Entry>, Reuse)>) -> OnMiss {
+        let has_other_tags = |(entry, reuse): &&(Arc<Entry>, Reuse)| {
             *reuse == Reuse::Declined && entry.scopes.len() <= MAX_INHERITED_SCOPES
         };
         self.other_readers_entry =
@@ -110,7 +110,7 @@ where
         &self.rule
     }
 
-    fn on_miss(&mut self, _: &Lookup, unusable: Option<(&Arc<Entry>, Reuse)>) -> OnMiss {
+    fn on_miss(&mut self, _: &Lookup, unusable: Option<&(Arc<Entry>, Reuse)>) -> OnMiss {
         self.note_miss(unusable)
     }
 
@@ -142,7 +142,7 @@ where
         &self.rule
     }
 
-    fn on_miss(&mut self, _: &Lookup, unusable: Option<(&Arc<Entry>, Reuse)>) -> OnMiss {
+    fn on_miss(&mut self, _: &Lookup, unusable: Option<&(Arc<Entry>, Reuse)>) -> OnMiss {
         self.note_miss(unusable)
     }
 

@@ -40,6 +40,10 @@ impl<T: Serialize + DeserializeOwned, E> EntryRule<Result<T, E>> for ValueRule {
         !self.spec.stale_if_error.is_zero() && entry.elapsed(now) < entry.lifetime.if_error
     }
 
+    fn may_carry_a_fill(&self) -> bool {
+        true
+    }
+
     fn answer(&self, entry: Arc<Entry>) -> Option<Result<T, E>> {
         self.spec.read(&entry).map(Ok)
     }

@@ -103,3 +103,26 @@ async fn markup_shows_as_text_and_a_store_that_is_down_shows_too() {
     assert_eq!(json!(page.complaints), json!([]));
     page.close().await;
 }
+
+#[tokio::test]
+async fn a_fill_queue_shows_with_its_length_its_limit_and_its_waits() {
+    let (cache, origin) = (Cache::memory(), Origin::gated());
+    let policy = CachePolicy::ttl(HOUR).max_concurrent_fills(2).max_wait(HOUR);
+    let app = app_on(&cache, origin.route(), policy)
+        .nest("/a/b", Admin::new(cache.clone()).guarded_by_app().router());
+    let mut page = Browser::open(&format!("http://{}/a/b", listen(app.clone()).await)).await;
+    page.shows("Store is up").await;
+    assert_eq!(page.evaluate("document.getElementById('queues-card').hidden").await, true);
+
+    let requests: Vec<_> = (0..5).map(|id| start(&app, &format!("/{id}"), &[])).collect();
+    page.shows("/{id}\t3\t2\t0\t–").await;
+    origin.open();
+    finish(requests).await;
+    page.shows("/{id}\t0\t2\t3\thalf under").await;
+    page.emulate(320, "dark").await;
+    assert_eq!(page.evaluate("document.documentElement.scrollWidth").await, 320);
+    page.emulate(1200, "light").await;
+    page.screenshot("admin-queue").await;
+    assert_eq!(json!(page.complaints), json!([]));
+    page.close().await;
+}

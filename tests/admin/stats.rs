@@ -106,3 +106,25 @@ async fn traces_carry_the_outcome_and_reason_and_nothing_of_the_user() {
     }
     assert_eq!(logs.count("secret"), 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_fill_queue_shows_in_the_metrics() {
+    let recorder = metrics_exporter_prometheus::PrometheusBuilder::new().build_recorder();
+    let _installed = metrics::set_default_local_recorder(&recorder);
+    let shows = |name: &str, value: &str| {
+        let (line, text) = (
+            format!("{name}{{cache=\"toc\",route=\"/{{id}}\"}} {value}\n"),
+            recorder.handle().render(),
+        );
+        assert!(text.contains(&line), "{line}is not in:\n{text}");
+    };
+    let slow = get_route(async || tokio::time::sleep(2 * SECOND).await);
+    let app = app(slow, CachePolicy::ttl(HOUR).max_concurrent_fills(1));
+    let requests = ["/1", "/2", "/3"].map(|path| start(&app, path, &[]));
+    tokio::time::sleep(SECOND).await;
+    shows("output_cache_fill_queue_length", "2");
+    shows("output_cache_fill_limit", "1");
+    finish(requests).await;
+    shows("output_cache_fill_queue_length", "0");
+    shows("output_cache_fill_queue_wait_seconds_sum", "6");
+}

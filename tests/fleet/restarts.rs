@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use axum::Router;
 use tower_output_cache::{Cache, CacheBuilder, ErrorKind};
 
 use crate::rig::*;
@@ -17,8 +18,7 @@ async fn after_a_restart(settings: CacheBuilder, new_one_first: bool) -> Vec<Str
     redis.run::<()>(&["SAVE"]);
     origin.write();
     cache.invalidate_tag("item:1").await.unwrap();
-    redis.server.start();
-    wait_until("the snapshot is loaded", || reports(&redis, "persistence", "\nloading:0"));
+    restart(&mut redis);
     assert_eq!(redis.run::<Vec<String>>(&["KEYS", "toc:e:*"]).len(), 2);
 
     let app = if new_one_first { instance(settings, &redis.url(), &origin).await.1 } else { old };
@@ -37,11 +37,96 @@ async fn an_older_snapshot_brings_nothing_back() {
 }
 
 #[tokio::test]
-async fn keep_after_restart_keeps_whatever_the_snapshot_has() {
+async fn keep_after_restart_replays_its_own_invalidations_and_keeps_the_rest() {
     let settings = builder().near_capacity(0).keep_after_restart(true);
-    for new_one_first in [false, true] {
-        assert_eq!(after_a_restart(settings.clone(), new_one_first).await, ["v1", "v1"]);
+    assert_eq!(after_a_restart(settings, false).await, ["v2", "v1"]);
+}
+
+fn keeping() -> CacheBuilder {
+    builder().keep_after_restart(true).near_lease(LONG_LEASE)
+}
+
+fn restart(redis: &mut Redis) {
+    redis.server.start();
+    wait_until("the snapshot is loaded", || reports(redis, "persistence", "\nloading:0"));
+}
+
+/// The text of each page, once the instance reads it from Redis or has copied it from there.
+async fn texts(app: &Router, ids: std::ops::Range<u32>) -> Vec<String> {
+    let mut texts = Vec::new();
+    for id in ids {
+        texts.push(until(app, &format!("/{id}"), NEAR).await.text().to_owned());
     }
+    texts
+}
+
+#[tokio::test]
+async fn a_near_tier_replays_just_what_the_snapshot_lacks_of_a_writer_that_has_gone() {
+    let (mut redis, origin) = (Redis::start(), Origin::new());
+    let (_cache, app) = instance(keeping(), &redis.url(), &origin).await;
+    let writer = keeping().connect(redis.url()).await.unwrap();
+    until(&app, "/0", NEAR).await;
+    writer.invalidate_tag("item:0").await.unwrap();
+    texts(&app, 0..3).await;
+    redis.run::<()>(&["SAVE"]);
+    origin.write();
+    writer.invalidate_tag("item:1").await.unwrap();
+    drop(writer);
+    restart(&mut redis);
+    eventually("it is replayed", || async {
+        redis.run::<u64>(&["XLEN", "toc:log"]) == 1 && members(&redis) == 1
+    })
+    .await;
+    assert_eq!(texts(&app, 0..3).await, ["v1", "v2", "v1"]);
+}
+
+#[tokio::test]
+async fn in_a_cluster_only_the_node_that_restarted_is_sent_what_it_lacks() {
+    let (mut cluster, origin) = (Cluster::with(3, |_| Vec::new()), Origin::new());
+    let (cache, app) = instance(keeping(), &cluster.url(), &origin).await;
+    texts(&app, 0..40).await;
+    cluster.nodes[2].run::<()>(&["SAVE"]);
+    origin.write();
+    let writer = keeping().connect(cluster.url()).await.unwrap();
+    writer.invalidate_tags((0..20).map(|id| format!("item:{id}"))).await.unwrap();
+    drop(writer);
+    restart(&mut cluster.nodes[2]);
+    cluster.wait_until_up();
+    eventually("every partition answers", || async { cache.invalidate_tag("other").await.is_ok() })
+        .await;
+    let (_late, app) = instance(keeping(), &cluster.url(), &origin).await;
+    assert_eq!(texts(&app, 0..40).await, [["v2"; 20], ["v1"; 20]].concat());
+}
+
+#[tokio::test]
+async fn an_idle_instance_replays_for_one_that_knows_nothing() {
+    let (mut redis, origin) = (Redis::start(), Origin::new());
+    let (cache, app) = instance(keeping().near_capacity(0), &redis.url(), &origin).await;
+    get(&app, "/0").await;
+    get(&app, "/1").await;
+    redis.run::<()>(&["SAVE"]);
+    origin.write();
+    cache.invalidate_tag("item:0").await.unwrap();
+    restart(&mut redis);
+    let (_late, app) = instance(keeping(), &redis.url(), &origin).await;
+    eventually("it is replayed", || async { get(&app, "/0").await.text() == "v2" }).await;
+    assert_eq!(texts(&app, 1..2).await, ["v1"]);
+}
+
+#[tokio::test]
+async fn a_snapshot_from_before_an_instance_started_is_cleared() {
+    let (mut redis, origin) = (Redis::start(), Origin::new());
+    let (first, app) = instance(keeping().near_capacity(0), &redis.url(), &origin).await;
+    get(&app, "/0").await;
+    get(&app, "/1").await;
+    redis.run::<()>(&["SAVE"]);
+    origin.write();
+    first.invalidate_tag("item:0").await.unwrap();
+    drop((first, app));
+    let (_second, app) = instance(keeping(), &redis.url(), &origin).await;
+    restart(&mut redis);
+    eventually("it is cleared", || async { get(&app, "/1").await.text() == "v2" }).await;
+    assert_eq!(texts(&app, 0..2).await, ["v2", "v2"]);
 }
 
 #[tokio::test]

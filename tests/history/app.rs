@@ -35,7 +35,12 @@ struct CachedApp {
 
 impl Options {
     pub(crate) fn near(near_capacity: usize) -> Self {
-        Self { near_capacity, builder: |builder| builder, policy: |policy| policy, weakened_by: None }
+        Self {
+            near_capacity,
+            builder: |builder| builder,
+            policy: |policy| policy,
+            weakened_by: None,
+        }
     }
 
     fn router(&self, cache: &Cache, data: &Arc<Data>) -> Router {
@@ -61,7 +66,11 @@ impl Setup for Options {
             let builder = Cache::builder().timeout(TIMEOUT).near_lease(LEASE);
             let builder = (self.builder)(builder.near_capacity(self.near_capacity));
             let cache = builder.connect(url).await.unwrap();
-            Box::new(CachedApp { router: self.router(&cache, &data), cache, weakened_by: self.weakened_by }) as Box<dyn App>
+            Box::new(CachedApp {
+                router: self.router(&cache, &data),
+                cache,
+                weakened_by: self.weakened_by,
+            }) as Box<dyn App>
         })
     }
 

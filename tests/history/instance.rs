@@ -131,7 +131,8 @@ impl Load {
             let (path, headers) = (data::path(item), [("x-theme", theme)]);
             // Some clients hang up, so that waiters carry their fills on.
             let patience = if random.below(16) == 0 { random.millis(4) } else { Duration::MAX };
-            let Ok(seen) = timeout(patience, get_with(self.app.router(), &path, &headers)).await else {
+            let Ok(seen) = timeout(patience, get_with(self.app.router(), &path, &headers)).await
+            else {
                 continue;
             };
             let is_weakened = is_weakened

@@ -56,7 +56,10 @@ fn with_every_option(near_capacity: usize) -> Options {
     Options {
         builder: |builder| builder.keep_after_restart(true),
         policy: |policy| {
-            policy.max_concurrent_fills(2).stale_if_store_down(support::HOUR).finish_abandoned_fills(true)
+            policy
+                .max_concurrent_fills(2)
+                .stale_if_store_down(support::HOUR)
+                .finish_abandoned_fills(true)
         },
         weakened_by: Some(redis::RESTART),
         ..Options::near(near_capacity)

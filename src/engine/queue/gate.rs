@@ -7,7 +7,7 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::limit::Limit;
+use super::limit::{Ending, Limit};
 use super::line::{Line, PlaceId};
 use super::pace::{Pace, REFILL_INTERVAL};
 use crate::store::key::Key;
@@ -66,9 +66,9 @@ impl Gate {
         lock(&self.state).limit.fills()
     }
 
-    pub(super) fn record_end(&self, started: Instant, is_lost: bool) {
+    pub(super) fn record_end(&self, started: Instant, ending: Ending) {
         let state = &mut *lock(&self.state);
-        state.limit.record(started, is_lost, state.running, Instant::now());
+        state.limit.record(started, ending, state.running, Instant::now());
         state.call_those_with_room();
     }
 

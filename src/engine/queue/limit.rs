@@ -22,6 +22,15 @@ const DRIFT: f64 = 1.1;
 /// A limit that has held no fill back for this long is lifted.
 const UNUSED_FOR: Duration = Duration::from_secs(5);
 
+#[derive(Clone, Copy)]
+pub(super) enum Ending {
+    Finished,
+    /// The handler gave an error.
+    Failed,
+    /// Its client hung up, and nobody carried it on.
+    Dropped,
+}
+
 pub(super) struct Limit {
     /// How many seconds a fill takes when it doesn't queue.
     usual: Option<f64>,
@@ -68,12 +77,26 @@ impl Limit {
         true
     }
 
-    /// A fill has ended, and `running` go on. It is lost if it was dropped or its handler failed.
-    pub(super) fn record(&mut self, started: Instant, is_lost: bool, running: usize, now: Instant) {
+    /// A fill has ended, and `running` go on.
+    pub(super) fn record(
+        &mut self,
+        started: Instant,
+        ending: Ending,
+        running: usize,
+        now: Instant,
+    ) {
         // A fill from before the limit last changed says nothing of the new one.
         if self.current.is_some() && started < self.sample.began {
             return;
         }
+        let is_slow = self.usual.is_some_and(|usual| (now - started).as_secs_f64() >= 3.0 * usual);
+        let is_lost = match ending {
+            Ending::Finished => false,
+            Ending::Dropped => true,
+            // A slow error is likely a timeout in a pool. A quick one says nothing about load.
+            Ending::Failed if is_slow => true,
+            Ending::Failed => return,
+        };
         let enough = self.fills().map_or(LARGEST_SAMPLE, |fills| {
             fills.clamp(SMALLEST_SAMPLE as usize, LARGEST_SAMPLE as usize) as u32
         });

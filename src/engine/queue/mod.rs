@@ -57,7 +57,7 @@ impl FillQueue {
     pub(super) async fn admit(
         &self,
         applicant: Applicant<'_>,
-        on_wait: impl Fn(),
+        mut on_wait: impl FnMut(),
     ) -> Result<Permit, Reason> {
         let Applicant { options, key, arrival, deadline, counters } = applicant;
         let mut queued = None;
@@ -80,7 +80,7 @@ impl FillQueue {
         let limits =
             [options.cap.map(|cap| cap.fills), route.as_ref().and_then(|pass| pass.gate().limit())];
         counters.fill_limit(options.route, limits.into_iter().flatten().min());
-        Ok(Permit::new(cap, route))
+        Ok(Permit::new(options.cap.zip(cap), route))
     }
 
     /// One more request waits for a fill that is queued, which moves that up.
@@ -102,6 +102,10 @@ impl FillQueue {
 
 /// The gates that a fill passes, in order.
 fn gate_ids(options: &FillOptions) -> [Option<GateId>; 2] {
-    let queues = options.fill_queue && !permit::is_inside_fill();
-    [options.cap.map(GateId::Cap), queues.then_some(GateId::Route(options.handler))]
+    let (is_inside_queued_fill, holds_cap) = permit::enclosing_fills(options.cap);
+    let queues = options.fill_queue && !is_inside_queued_fill;
+    [
+        options.cap.filter(|_| !holds_cap).map(GateId::Cap),
+        queues.then_some(GateId::Route(options.handler)),
+    ]
 }

@@ -15,7 +15,7 @@ const CHEAP: Duration = Duration::from_micros(500);
 /// How far each thread may fall behind before fills wait.
 const MAX_LAG: Duration = Duration::from_millis(100);
 /// The most that one refill gives each thread, and so about how long hits wait for fills.
-const SLICE: Duration = Duration::from_millis(25);
+const SLICE: Duration = Duration::from_millis(16);
 /// A fill counts for at most this much more than sixteen usual ones. It may only have been
 /// descheduled.
 const OUTLIER: Duration = Duration::from_millis(6);

@@ -8,17 +8,34 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::gate::{Gate, Pass};
+use super::limit::Ending;
+use crate::engine::options::Cap;
 
 tokio::task_local! {
-    /// Set while a handler runs that has come through a route's gate.
-    static INSIDE_FILL: ();
+    static ENCLOSING: EnclosingFills;
+}
+
+/// The gates that were passed by the fills whose handlers the current code runs in.
+///
+/// What such a handler needs from the cache is part of work that was already let in. If it had to
+/// queue again, the outer fills could take every place and all wait for inner ones.
+#[derive(Clone, Default)]
+struct EnclosingFills {
+    passed_a_route: bool,
+    caps: Vec<Cap>,
+}
+
+/// Whether the caller is inside a fill that passed a route's gate, and one that holds `cap`.
+pub(super) fn enclosing_fills(cap: Option<Cap>) -> (bool, bool) {
+    let holds = |fills: &EnclosingFills| cap.is_some_and(|cap| fills.caps.contains(&cap));
+    ENCLOSING.try_with(|fills| (fills.passed_a_route, holds(fills))).unwrap_or_default()
 }
 
 /// Dropping it makes room for the next fill.
 #[derive(Default)]
 pub(in crate::engine) struct Permit {
     /// Under `max_concurrent_fills`.
-    cap: Option<Arc<Pass>>,
+    cap: Option<(Cap, Arc<Pass>)>,
     route: Option<Pass>,
     /// Set from the handler's start until it has given a result.
     started: Option<Instant>,
@@ -27,19 +44,14 @@ pub(in crate::engine) struct Permit {
 
 /// Adds up the time in a handler's polls, and reports it however the handler ends.
 struct Stopwatch {
-    gate: Arc<Gate>,
+    gate: Option<Arc<Gate>>,
     busy: Duration,
 }
 
-/// Whether the caller is the handler of a fill. What it needs from the cache is part of work that
-/// was already let in, and making it queue again could leave all the fills waiting for each other.
-pub(super) fn is_inside_fill() -> bool {
-    INSIDE_FILL.try_with(|()| ()).is_ok()
-}
-
 impl Permit {
-    pub(super) fn new(cap: Option<Pass>, route: Option<Pass>) -> Self {
-        Self { cap: cap.map(Arc::new), route, started: None, ignores_loss: false }
+    pub(super) fn new(cap: Option<(Cap, Pass)>, route: Option<Pass>) -> Self {
+        let cap = cap.map(|(cap, pass)| (cap, Arc::new(pass)));
+        Self { cap, route, started: None, ignores_loss: false }
     }
 
     /// Keeps its place under the cap taken for as long as the result lives.
@@ -50,21 +62,29 @@ impl Permit {
     /// Starts the clock. The result wraps the future that runs the handler.
     pub(in crate::engine) fn start(&mut self) -> Meter {
         self.started = Some(Instant::now());
-        Meter(self.route.as_ref().map(|pass| Arc::clone(pass.gate())))
+        let mut enclosing = ENCLOSING.try_with(EnclosingFills::clone).unwrap_or_default();
+        enclosing.passed_a_route |= self.route.is_some();
+        enclosing.caps.extend(self.cap.as_ref().map(|(cap, _)| *cap));
+        Meter { gate: self.route.as_ref().map(|pass| Arc::clone(pass.gate())), enclosing }
     }
 
-    /// The handler has given a result. Without this call, the fill counts as lost.
+    /// The handler has given a result.
     pub(in crate::engine) fn finish(&mut self) {
-        self.end(false);
+        self.end(Ending::Finished);
+    }
+
+    /// The handler has given an error.
+    pub(in crate::engine) fn fail(&mut self) {
+        self.end(Ending::Failed);
     }
 
     pub(in crate::engine) fn ignore_loss(&mut self) {
         self.ignores_loss = true;
     }
 
-    fn end(&mut self, is_lost: bool) {
+    fn end(&mut self, ending: Ending) {
         if let (Some(started), Some(pass)) = (self.started.take(), &self.route) {
-            pass.gate().record_end(started, is_lost);
+            pass.gate().record_end(started, ending);
         }
     }
 }
@@ -72,19 +92,21 @@ impl Permit {
 impl Drop for Permit {
     fn drop(&mut self) {
         if !self.ignores_loss {
-            self.end(true);
+            self.end(Ending::Dropped);
         }
     }
 }
 
-/// Tells a route's gate how much thread time one fill takes.
-pub(in crate::engine) struct Meter(Option<Arc<Gate>>);
+/// Runs one handler, and tells its route's gate how much thread time that took.
+pub(in crate::engine) struct Meter {
+    gate: Option<Arc<Gate>>,
+    enclosing: EnclosingFills,
+}
 
 impl Meter {
     pub(in crate::engine) async fn run<F: Future>(self, handler: Pin<Box<F>>) -> F::Output {
-        let Some(gate) = self.0 else { return handler.await };
-        let mut stopwatch = Stopwatch { gate, busy: Duration::ZERO };
-        let mut handler = pin!(INSIDE_FILL.scope((), handler));
+        let mut stopwatch = Stopwatch { gate: self.gate, busy: Duration::ZERO };
+        let mut handler = pin!(ENCLOSING.scope(self.enclosing, handler));
         poll_fn(|cx| stopwatch.time(|| handler.as_mut().poll(cx))).await
     }
 }
@@ -100,6 +122,6 @@ impl Stopwatch {
 
 impl Drop for Stopwatch {
     fn drop(&mut self) {
-        self.gate.record_thread_time(self.busy);
+        self.gate.iter().for_each(|gate| gate.record_thread_time(self.busy));
     }
 }

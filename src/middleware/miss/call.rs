@@ -132,7 +132,7 @@ impl HandlerCall {
     }
 
     /// Ends a fill that stores nothing. That also ends the stale entry, unless it is a failure.
-    pub(super) fn give_up(&self, mut fill: Box<Fill>, reason: Reason, failure: Option<Failure>) {
+    pub(super) fn give_up(&self, fill: Box<Fill>, reason: Reason, failure: Option<Failure>) {
         let says_nothing_of_the_key = match reason {
             // We may have skipped this body only because the last one was too large. Don't renew
             // that mark, or the key is never tried again.
@@ -146,7 +146,7 @@ impl HandlerCall {
         match failure {
             Some(failure) if self.stale_outlives(failure) => fill.fail(),
             _ if says_nothing_of_the_key => fill.pass_over(),
-            Some(_) => fill.release_waiters(reason),
+            Some(_) => fill.fail_for_all(reason),
             None => fill.decline(reason),
         }
     }

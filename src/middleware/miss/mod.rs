@@ -113,9 +113,7 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> Miss<S, B, R> {
             return fill::fill(call, service, head, body, fill).await;
         };
         let forwarded = fill::forward(&call, service, head, body, outcome).await;
-        if forwarded.failure.is_none() {
-            fill.pass_over();
-        }
+        fill.pass_over();
         forwarded
     }
 }
@@ -128,7 +126,7 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> FrontDoor for Miss<S, B, R
         &self.request
     }
 
-    fn on_miss(&mut self, lookup: &Lookup, unusable: Option<(&Arc<Entry>, Reuse)>) -> OnMiss {
+    fn on_miss(&mut self, lookup: &Lookup, unusable: Option<&(Arc<Entry>, Reuse)>) -> OnMiss {
         self.stale = unusable.map(|(entry, _)| Arc::clone(entry));
         self.forwarded_as = self.reason_to_forward(lookup);
         let request @ CacheableRequest { head, rules, key, .. } = &self.request;
@@ -139,7 +137,7 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> FrontDoor for Miss<S, B, R
             OnMiss::Refuse(Reason::ClientDirective)
         } else if self.forwarded_as.is_some() {
             OnMiss::Forward
-        } else if expects_its_own || unusable.is_some_and(|(_, reuse)| reuse == Reuse::Declined) {
+        } else if expects_its_own || unusable.is_some_and(|(_, reuse)| *reuse == Reuse::Declined) {
             OnMiss::FillAlone
         } else {
             OnMiss::Coalesce

@@ -113,6 +113,11 @@ impl<R, E> EntryRule<Answer<R, E>> for CacheableRequest {
         self.rules.covers(failure, entry, now)
     }
 
+    /// The response is judged by its leader's request, so it must not be made for this user.
+    fn may_carry_a_fill(&self) -> bool {
+        !self.may_be_personal()
+    }
+
     fn answer(&self, entry: Arc<Entry>) -> Option<Answer<R, E>> {
         Some(Ok(respond::from_entry(entry, &self.head.method, &self.head.headers, Instant::now())))
     }

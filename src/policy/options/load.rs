@@ -42,7 +42,8 @@ impl CachePolicy {
     ///
     /// A request that has waited [`max_wait`](Self::max_wait) for its turn gets a stale entry if
     /// [`stale_if_error`](Self::stale_if_error) allows one, and otherwise a 503 with `Retry-After`.
-    /// Requests that bypass the cache are not counted.
+    /// Requests that are never looked up, such as writes, are not counted. Nor is a request that a
+    /// handler under this limit makes from its own task: it shares that handler's place.
     ///
     /// All the routes under this policy and its clones share the limit, on one [`Cache`](crate::Cache).
     /// A clone that is changed afterwards is another policy, with a limit of its own.

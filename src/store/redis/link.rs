@@ -108,12 +108,15 @@ impl Link {
         keys: &[String],
         arguments: impl Fn(&mut Cmd),
     ) -> RedisResult<T> {
-        let arguments = |command: &mut Cmd| {
-            command.arg(keys.len() + 2).arg(&self.names.head).arg(&self.names.log).arg(keys);
-            // A new token each time: one sent twice could bring a deleted stamp back.
-            arguments(command.arg(Token::random().as_bytes()).arg(&node.run_id));
-        };
+        let arguments = |command: &mut Cmd| arguments(self.add_keys(command, node, keys));
         script.call(&mut node.connection.clone(), arguments).await
+    }
+
+    /// Adds the prelude's keys, `keys`, and the prelude's arguments.
+    fn add_keys<'a>(&self, command: &'a mut Cmd, node: &Node, keys: &[String]) -> &'a mut Cmd {
+        command.arg(keys.len() + 2).arg(&self.names.head).arg(&self.names.log).arg(keys);
+        // A new token each time: one sent twice could bring a deleted stamp back.
+        command.arg(Token::random().as_bytes()).arg(&node.run_id)
     }
 
     /// Runs `attempt` on the partition's node, again if the connection was found broken or the
@@ -197,8 +200,11 @@ impl Link {
         if let (Some(journal), Some(epoch)) = (&self.journal, Token::parse(&epoch)) {
             let (position, ended) = (Position { epoch, sequence }, String::from_utf8_lossy(&ended));
             let greeting = Greeting { run_id: &node.run_id, position, ended: &ended };
-            self.replay(node, &journal.lacking(&greeting)).await?;
+            let lacking = journal.lacking(&greeting);
+            self.replay(node, &lacking).await?;
             journal.trust(&greeting);
+            // The server could die again before the next poll has read the replay back.
+            journal.note(&lacking, None);
         }
         *lock(&self.greeted) = Some(node.run_id.clone());
         if main && before.is_none() && !keep && node.run_id.is_empty() && self.names.is_first() {
@@ -212,14 +218,20 @@ impl Link {
 
     /// Sends a returning server the invalidations that it lacks.
     async fn replay(&self, node: &Node, scopes: &[Scope]) -> RedisResult<()> {
-        for record in scopes.chunks(RECORD_SCOPES) {
-            let (stamps, record) = (self.names.stamps(record), Scope::join(record));
-            let arguments = |command: &mut Cmd| _ = command.arg(&record);
-            self.call_logged::<()>(node, &scripts::INVALIDATE, &stamps, arguments).await?;
+        if scopes.is_empty() {
+            return Ok(());
         }
+        // In one round trip, or a long replay to a distant server would never meet its deadline.
+        let mut pipeline = redis::pipe();
+        for record in scopes.chunks(RECORD_SCOPES) {
+            let mut command = scripts::INVALIDATE.by_text();
+            self.add_keys(&mut command, node, &self.names.stamps(record)).arg(Scope::join(record));
+            pipeline.add_command(command).ignore();
+        }
+        pipeline.exec_async(&mut node.connection.clone()).await?;
         if scopes.contains(&Scope::ALL) {
             tracing::info!("Redis is back with data that may be out of date; it is cleared");
-        } else if !scopes.is_empty() {
+        } else {
             tracing::info!(
                 scopes = scopes.len(),
                 "Redis is back; replayed the invalidations that it lacked"

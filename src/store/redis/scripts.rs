@@ -36,6 +36,13 @@ impl Script {
         Self { source, hash: redis::Script::new(source).get_hash().to_owned() }
     }
 
+    /// The start of a command that runs it whether or not the server knows it.
+    pub(super) fn by_text(&self) -> Cmd {
+        let mut command = redis::cmd("EVAL");
+        command.arg(self.source);
+        command
+    }
+
     /// Runs the script by its hash, or by its text if the server has forgotten it. `arguments`
     /// adds the number of keys, the keys and the rest.
     pub(super) async fn call<T: FromRedisValue>(

@@ -99,7 +99,8 @@ impl CacheBuilder {
     }
 
     /// The deadline of each call to the store, and the most that one request spends on it:
-    /// 250 ms by default, up to 60 s. A miss needs two round trips within it.
+    /// 250 ms by default, up to 60 s. A miss needs two round trips within it. Time in which this
+    /// process is busy, or a call waits its turn behind others, doesn't count.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.remote.timeout = timeout;
         self.require(

@@ -106,6 +106,7 @@ mod manual {
         guide = "../docs/guide.md",
         http = "../docs/http.md",
         operations = "../docs/operations.md",
+        overload = "../docs/overload.md",
         patterns = "../docs/patterns.md",
         redis = "../docs/redis.md",
         rfc9111 = "../docs/rfc9111.md",

@@ -20,6 +20,8 @@ pub type StoreError = Box<dyn std::error::Error + Send + Sync>;
 ///   lock holds others up.
 /// - A future may be dropped at any point.
 ///
+/// Its futures run in tasks on the runtime of the request that needs them.
+///
 /// Keys are at most 200 bytes of visible ASCII.
 ///
 /// ```

@@ -26,7 +26,7 @@ use crate::telemetry::Storing;
 pub(crate) struct Fill {
     lookup: Lookup,
     leader: Option<Leader>,
-    /// `None` with the memory store, or if the shared store has failed.
+    /// `None` with the memory store, if the shared store has failed, or under `OnMiss::Forward`.
     reservation: Option<Reservation>,
     permit: Permit,
     watch: Watch,
@@ -48,7 +48,8 @@ pub(crate) struct Draft {
 }
 
 impl Fill {
-    /// `watch` and `reservation` were taken in that order.
+    /// `watch` and `reservation` must be from before the handler starts, or an invalidation that
+    /// comes while it reads its data would go unnoticed.
     pub(super) fn new(
         lookup: &Lookup,
         leader: Option<Leader>,
@@ -149,7 +150,7 @@ impl Fill {
     }
 
     /// The result is not to be shared. It also ends the entry that it would have replaced.
-    pub(crate) fn decline(mut self: Box<Self>, reason: Reason) {
+    pub(crate) fn decline_and_evict(mut self: Box<Self>, reason: Reason) {
         self.permit.finish();
         self.release_waiters(reason);
         let (Lookup { engine, key, .. }, slot) = (&self.lookup, self.lookup.slot());
@@ -160,19 +161,19 @@ impl Fill {
     }
 
     /// The handler failed, and no stale entry can stand in, so each waiter tries for itself.
-    pub(crate) fn fail_for_all(mut self: Box<Self>, reason: Reason) {
+    pub(crate) fn fail_and_release_waiters(mut self: Box<Self>, reason: Reason) {
         self.permit.fail();
         self.release_waiters(reason);
     }
 
     /// The result is not to be shared, and says nothing about the key's next one.
-    pub(crate) fn pass_over(mut self: Box<Self>) {
+    pub(crate) fn skip_storing(mut self: Box<Self>) {
         self.permit.finish();
         self.tell_waiters(FillResult::Unshareable);
     }
 
     /// The handler failed, and the entry that the fill would have replaced stays.
-    pub(crate) fn fail(mut self: Box<Self>) {
+    pub(crate) fn fail_and_keep_stale(mut self: Box<Self>) {
         self.permit.fail();
         self.remember(Setback::Failed);
         self.tell_waiters(FillResult::Failed);
@@ -194,7 +195,7 @@ impl Fill {
         let upload = match self.encode(&draft) {
             Ok(upload) => upload,
             Err(reason) => {
-                self.decline(reason);
+                self.decline_and_evict(reason);
                 return (Err(reason), draft.content.body);
             }
         };

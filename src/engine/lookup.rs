@@ -8,7 +8,7 @@ use super::Engine;
 use super::options::FillOptions;
 use super::queue::Applicant;
 use super::recent::Setback;
-use super::remote::{Budget, Query, Remote, Reserved, SizeClass, Stored};
+use super::remote::{Budget, Query, ReadResult, Remote, Reserved, SizeClass};
 use crate::store::Conditions;
 use crate::store::entry::{Edition, Entry, VariantOf, Vary};
 use crate::store::key::Key;
@@ -121,7 +121,7 @@ impl Lookup {
         };
         let stored = remote.read(query, &mut self.budget).await;
         self.store_failed = stored.is_err();
-        let Stored { slot, edition, valid, directory } = stored?;
+        let ReadResult { slot, edition, valid, directory } = stored?;
         (self.slot, self.seen) = (slot, edition);
         if let Some(watch) = watch {
             directory.into_iter().for_each(|vary| local.admit_directory(self.key, vary));
@@ -220,7 +220,7 @@ impl Lookup {
     }
 
     /// Why the last response for this key was unshareable, if that was moments ago.
-    pub(crate) fn unshareable_for(&self) -> Option<Reason> {
+    pub(crate) fn last_unshareable_reason(&self) -> Option<Reason> {
         if let Setback::Unshareable(reason) = self.setback()? { Some(reason) } else { None }
     }
 

@@ -118,7 +118,7 @@ impl Engine {
         self.remote.is_some() && self.local.near().is_none()
     }
 
-    /// Whether the near tier has yet to apply an invalidation that a fill here has begun after.
+    /// Whether a fill here has seen a position of the log that the near tier hasn't reached.
     #[cfg(feature = "values")]
     pub(crate) fn near_tier_is_behind(&self) -> bool {
         self.local.near().is_some_and(Near::is_behind)
@@ -141,7 +141,7 @@ impl Engine {
         self.start_invalidation(scopes, None, true).await
     }
 
-    /// Starts it at once. `debt` is the one that stood for it until now, if any.
+    /// Starts it at once. `debt`, if given, is already making `shutdown` wait for it.
     fn start_invalidation(
         &self,
         scopes: Vec<Scope>,

@@ -6,7 +6,7 @@ use quick_cache::sync::Cache;
 use tokio::time::Instant;
 
 use crate::Reason;
-use crate::store::PASS_TTL;
+use crate::store::UNSHAREABLE_TTL;
 use crate::store::key::Key;
 
 const MAX_KEYS: usize = 8192;
@@ -31,7 +31,7 @@ impl RecentFills {
     }
 
     pub(super) fn remember(&self, key: Key, setback: Setback) {
-        let lasts = if setback == Setback::Failed { REFRESH_PAUSE } else { PASS_TTL };
+        let lasts = if setback == Setback::Failed { REFRESH_PAUSE } else { UNSHAREABLE_TTL };
         self.0.insert(key, (Instant::now() + lasts, setback));
     }
 

@@ -74,7 +74,7 @@ async fn wait_or_lead<A>(lookup: &mut Lookup, rule: &impl EntryRule<A>) -> Optio
     let mut panics = 0;
     while panics < MAX_LEADERS
         && Instant::now() < last_deadline(lookup)
-        && lookup.unshareable_for().is_none()
+        && lookup.last_unshareable_reason().is_none()
     {
         let waiter = match join_flight(lookup, rule.may_carry_a_fill()) {
             Role::Leader(leader) => return Some(lead(lookup, leader).await),
@@ -126,7 +126,8 @@ pub(super) fn join_flight(lookup: &Lookup, may_carry: bool) -> Role {
 
 /// Queues for a permit, and takes the fleet's lock. No permit is held while another instance fills.
 pub(super) async fn lead<A>(lookup: &mut Lookup, leader: Leader) -> Turn<A> {
-    // Where invalidations come faster than fills, each instance's fill is in vain for the others.
+    // If our last fill was invalidated, another instance's probably will be too. Then wait for one
+    // fewer of those.
     let mut lock_waits = u32::from(lookup.setback() == Some(Setback::Invalidated));
     let mut overdue: Option<Token> = None;
     loop {
@@ -164,7 +165,8 @@ pub(super) async fn lead<A>(lookup: &mut Lookup, leader: Leader) -> Turn<A> {
         drop(permit);
         overdue = await_unlock(lookup, &leader, holder).await;
         lock_waits += 1;
-        // RequestFacts without a permit, so that nobody queues for what the other instance has stored.
+        // Check for a new entry before queueing again, so that nobody queues for what the other
+        // instance has just stored.
         let unchanged = Conditions { seen: lookup.seen(), owner: None, overdue: None };
         if matches!(lookup.reserve(Some(unchanged)).await, Some(Reserved::Changed)) {
             break;

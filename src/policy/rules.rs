@@ -19,6 +19,9 @@ pub(crate) const DEFAULT_MAX_WAIT: Duration = Duration::from_secs(10);
 /// A body of unknown length may never end, so its waiters give up sooner.
 const DEFAULT_STREAM_WAIT: Duration = Duration::from_secs(2);
 
+/// What it makes of a request, a response and an entry is in `request.rs`, `response.rs` and
+/// `reuse.rs`.
+///
 /// Aligned, so that threads that count references to it don't slow those that read it.
 #[derive(Clone)]
 #[repr(align(64))]

@@ -41,7 +41,7 @@ pub(crate) const FILL_STAMP_TTL: Duration = Duration::from_secs(20);
 /// How long a lock outlives the last sign of its owner.
 pub(crate) const LOCK_TTL: Duration = Duration::from_secs(3);
 /// How long a key is remembered as unshareable.
-pub(crate) const PASS_TTL: Duration = Duration::from_secs(5);
+pub(crate) const UNSHAREABLE_TTL: Duration = Duration::from_secs(5);
 /// The most scopes in one record of the log.
 pub(crate) const RECORD_SCOPES: usize = 256;
 
@@ -139,7 +139,7 @@ pub(crate) enum Began {
     /// The fill may start, and holds the lock if it asked for it.
     Granted(Ticket),
     /// The fill may start without the lock: the key was just found unshareable.
-    Passed(Ticket),
+    Unshareable(Ticket),
     /// Another instance is filling.
     Locked(Token),
     /// Something was stored since the look-up.
@@ -180,7 +180,7 @@ pub(crate) struct Commit<'a> {
     pub(crate) directory: Option<(&'a Key, &'a [u8])>,
     /// The key that the fill began under, and the owner of its lock if it holds that.
     pub(crate) lock: (&'a Key, Option<Token>),
-    /// Waiters may have this entry, which ends a [`LockUpdate::Pass`].
+    /// Waiters may have this entry, which ends a [`LockUpdate::MarkUnshareable`].
     pub(crate) shareable: bool,
 }
 
@@ -199,6 +199,6 @@ pub(crate) enum Committed {
 pub(crate) enum LockUpdate {
     Renew,
     Release,
-    /// Release, and tell other instances not to queue for [`PASS_TTL`].
-    Pass,
+    /// Release, and tell other instances not to wait for this lock for [`UNSHAREABLE_TTL`].
+    MarkUnshareable,
 }

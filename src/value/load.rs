@@ -74,7 +74,7 @@ where
         let value = match loader().await {
             Ok(value) => value,
             Err(error) => {
-                fill.fail();
+                fill.fail_and_keep_stale();
                 let outcome = Outcome::Miss(Err(Reason::ServiceError));
                 return Filled { answer: Err(error), outcome, failure: Some(Failure::Service) };
             }
@@ -88,7 +88,7 @@ where
                     fill.store(draft).await.0
                 }
                 Err(reason) => {
-                    fill.decline(reason);
+                    fill.decline_and_evict(reason);
                     Err(reason)
                 }
             };

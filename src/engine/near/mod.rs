@@ -68,7 +68,7 @@ impl Near {
         (*self.wanted.borrow() != Wanted::NoLonger).then(|| self.lease.held_until())
     }
 
-    /// Whether it has yet to apply an invalidation that a fill here has begun after.
+    /// Whether a fill here has seen a position of the log that it hasn't reached.
     #[cfg(feature = "values")]
     pub(super) fn is_behind(&self) -> bool {
         self.lag.is_behind()

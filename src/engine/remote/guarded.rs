@@ -111,7 +111,7 @@ impl GuardedPartition {
     }
 
     /// [`Self::call`] with a whole deadline of its own.
-    pub(super) async fn call_alone<'a, T>(
+    pub(super) async fn call_with_full_budget<'a, T>(
         self: &'a Arc<Self>,
         call: impl FnOnce(&'a dyn Partition) -> StoreFuture<'a, T>,
     ) -> Result<T, Error> {
@@ -193,7 +193,7 @@ impl GuardedPartition {
             let sent = if self.breaker.is_replaying() {
                 self.send(&mut self.full_budget(), self.store.invalidate(record)).await
             } else {
-                self.call_alone(|store| store.invalidate(record)).await
+                self.call_with_full_budget(|store| store.invalidate(record)).await
             };
             roster = sent.inspect_err(|error| self.trip(error, scopes))?;
         }

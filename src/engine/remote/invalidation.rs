@@ -49,7 +49,8 @@ impl Invalidation {
         let others: Result<(), Error> = deliveries.join_all().await.into_iter().collect();
         let Some(last) = last.first() else { return others.map(|()| None) };
         let roster = last.deliver(&self.scopes).await;
-        // After the store, for the same reason. A partition that failed is not read by now.
+        // Our own near tier comes last, or a concurrent read could copy the old entry back from the
+        // store. A partition that failed has an open breaker by now, so nothing reads it.
         near_tier.invalidate(&self.scopes);
         others.and(roster)
     }

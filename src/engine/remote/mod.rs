@@ -15,6 +15,7 @@ mod read;
 mod reservation;
 mod sizes;
 mod sliding;
+mod upload;
 mod window;
 mod worker;
 
@@ -35,24 +36,23 @@ use self::hints::Hints;
 use self::invalidation::Invalidation;
 use self::log_copy::LogCopy;
 pub(super) use self::members::Members;
-pub(super) use self::read::{Query, Stored};
+pub(super) use self::read::{Query, ReadResult};
 pub(super) use self::reservation::{Reservation, Reserved};
 pub(super) use self::sizes::SizeClass;
 use self::sizes::Sizes;
 use self::sliding::Renewals;
+pub(super) use self::upload::Upload;
 use self::worker::Worker;
-use crate::store::entry::{Edition, Entry, Vary};
-use crate::store::format::{compress, encode_directory};
+use crate::store::entry::{Edition, Entry};
+use crate::store::format::compress;
 use crate::store::key::Key;
 use crate::store::memory::Memory;
 use crate::store::scope::Scope;
 use crate::store::token::Token;
-use crate::store::{Commit, Committed, Conditions, SharedStore, compression};
+use crate::store::{Conditions, SharedStore, compression};
 use crate::telemetry::Counters;
 use crate::{Error, ErrorKind, Reason};
 
-/// How often a commit catches up with a log that keeps growing, before it gives up.
-const MAX_COMMIT_ATTEMPTS: usize = 8;
 const SHUTDOWN_POLL_PAUSE: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug)]
@@ -79,20 +79,6 @@ pub(super) struct Remote {
     sizes: Arc<Sizes>,
     renewals: Renewals,
     settings: RemoteSettings,
-}
-
-/// An entry on its way into the store.
-pub(super) struct Upload {
-    /// The request's key, which chooses the partition and holds the directory of any variants.
-    pub(super) key: Key,
-    /// The key under which the fill began, and holds its lock.
-    pub(super) slot: Key,
-    /// The key of the entry itself.
-    pub(super) entry_key: Key,
-    pub(super) entry: Arc<Entry>,
-    pub(super) record: Bytes,
-    pub(super) vary: Option<Vary>,
-    pub(super) size_class: SizeClass,
 }
 
 impl Remote {
@@ -189,15 +175,16 @@ impl Remote {
         &self,
         query: Query<'_>,
         budget: &mut Budget,
-    ) -> Result<Stored, Error> {
+    ) -> Result<ReadResult, Error> {
         let stored = query.run(self, budget).await?;
         let slot = stored.slot;
         if let Some(ttl) =
             stored.valid.as_ref().and_then(|entry| self.renewals.note_hit(slot, entry))
         {
             let partition = Arc::clone(self.partition(&query.key));
-            self.worker
-                .spawn(async move { partition.call_alone(|store| store.touch(&slot, ttl)).await });
+            self.worker.spawn(async move {
+                partition.call_with_full_budget(|store| store.touch(&slot, ttl)).await
+            });
         }
         Ok(stored)
     }
@@ -224,7 +211,7 @@ impl Remote {
     pub(super) async fn lock_owner(&self, key: &Key, slot: Key) -> Result<Option<Token>, Error> {
         let partition = Arc::clone(self.partition(key));
         self.worker
-            .run(async move { partition.call_alone(|store| store.lock_owner(&slot)).await })
+            .run(async move { partition.call_with_full_budget(|store| store.lock_owner(&slot)).await })
             .await
     }
 
@@ -241,56 +228,14 @@ impl Remote {
         reservation: &mut Reservation,
         upload: &Upload,
     ) -> Result<(), Reason> {
-        let Upload { key, slot, entry_key, entry, record, vary, size_class } = upload;
-        let (index, known) = ((self.locate)(key), reservation.ticket().stamps.len());
-        let (partition, (known, declared)) =
-            (&self.partitions[index], entry.scopes.split_at(known));
-        let directory = vary.as_ref().map(|vary| encode_directory(key, vary));
-        self.sizes.note(*size_class, record.len());
-        for _ in 0..MAX_COMMIT_ATTEMPTS {
-            let commit = Commit {
-                key: entry_key,
-                encoded: record,
-                ttl: entry.lifetime.store_ttl(Duration::ZERO),
-                keep: entry.lifetime.keep,
-                scopes: &entry.scopes,
-                ticket: reservation.ticket(),
-                directory: directory.as_deref().map(|directory| (key, directory)),
-                lock: (slot, reservation.lock_owner()),
-                shareable: entry.lifetime.is_shareable(),
-            };
-            let (budget, is_large) = (&mut self.full_budget(), record.len() >= batch::LARGE);
-            let committed =
-                partition.transfer(budget, || record.len(), is_large, |store| store.commit(commit));
-            let result = match committed.await.map_err(|_| Reason::StoreError)? {
-                Committed::LogTooLong(end) => {
-                    let since = reservation.ticket().position;
-                    let is_clear = self.log_copies[index].is_clear(partition, since, end, declared);
-                    if !is_clear.await.map_err(|_| Reason::StoreError)? {
-                        break;
-                    }
-                    reservation.note_log_checked(end);
-                    continue;
-                }
-                Committed::Stored => {
-                    self.hints.note_scopes(*entry_key, &entry.scopes, known);
-                    vary.iter().for_each(|vary| _ = self.hints.note_vary(*key, Arc::clone(vary)));
-                    Ok(())
-                }
-                Committed::Invalidated => Err(Reason::Invalidated),
-                Committed::TooLarge => Err(Reason::TooLarge),
-            };
-            reservation.note_unlocked();
-            return result;
-        }
-        Err(Reason::Invalidated)
+        upload.commit(self, reservation).await
     }
 
     /// Removes an entry in the background, if it is still this edition.
     pub(super) fn discard(&self, key: &Key, slot: Key, edition: Edition) {
         let partition = Arc::clone(self.partition(key));
         self.worker.spawn(async move {
-            partition.call_alone(|store| store.discard(&slot, edition)).await
+            partition.call_with_full_budget(|store| store.discard(&slot, edition)).await
         });
     }
 
@@ -325,7 +270,8 @@ impl Remote {
             let is_behind = |partition: &Arc<GuardedPartition>| {
                 partition.check().is_err() && partition.has_backlog()
             };
-            // In this order: an invalidation that fails is in a backlog before its debt is dropped.
+            // Debts before backlogs. A failing invalidation moves from the first to the second, so
+            // the other order could miss it in both, and report that nothing is owed.
             while now.has_older() || remote.partitions.iter().any(is_behind) {
                 sleep(SHUTDOWN_POLL_PAUSE).await;
             }
@@ -340,7 +286,7 @@ impl Remote {
     #[cfg(feature = "admin")]
     pub(super) async fn ping(&self) -> Result<(), Error> {
         let ping = async |partition: Arc<GuardedPartition>| {
-            partition.call_alone(|store| store.read(&[], &[Scope::ALL])).await.map(drop)
+            partition.call_with_full_budget(|store| store.read(&[], &[Scope::ALL])).await.map(drop)
         };
         self.on_each_partition(ping).await.into_iter().collect()
     }

@@ -29,7 +29,7 @@ pub(in crate::engine) struct Query<'a> {
 }
 
 /// What the store has for a query.
-pub(in crate::engine) struct Stored {
+pub(in crate::engine) struct ReadResult {
     /// The key itself, or the request's variant of it.
     pub(in crate::engine) slot: Key,
     /// What is there, valid or not.
@@ -41,7 +41,11 @@ pub(in crate::engine) struct Stored {
 
 impl Query<'_> {
     /// One round trip, if the hints about the key's variants and scopes are right.
-    pub(super) async fn run(&self, remote: &Remote, budget: &mut Budget) -> Result<Stored, Error> {
+    pub(super) async fn run(
+        &self,
+        remote: &Remote,
+        budget: &mut Budget,
+    ) -> Result<ReadResult, Error> {
         let Remote { hints, sizes, .. } = remote;
         let batcher = remote.batcher(&self.key);
         let mut vary = self.vary.cloned().or_else(|| hints.vary(&self.key));
@@ -78,7 +82,7 @@ impl Query<'_> {
             stored.valid.take_if(|_| holds != Some(true));
             return Ok(stored);
         }
-        Ok(Stored { slot: self.key, edition: None, valid: None, directory: None })
+        Ok(ReadResult { slot: self.key, edition: None, valid: None, directory: None })
     }
 
     /// Takes the key's own record, or that of `variant` if the key varies by `vary`. With it come
@@ -88,7 +92,7 @@ impl Query<'_> {
         records: &[Option<Bytes>],
         variant: Key,
         vary: Option<&Vary>,
-    ) -> Result<(Stored, Vec<Token>), Vary> {
+    ) -> Result<(ReadResult, Vec<Token>), Vary> {
         let record = |index: usize| records.get(index).and_then(Option::as_ref);
         let item = |index: usize, key: &Key| decode(key, record(index)?);
         let (index, slot, item, directory) = match item(0, &self.key) {
@@ -109,7 +113,7 @@ impl Query<'_> {
             _ => (None, Vec::new()),
         };
         let edition = record(index).and_then(|record| Edition::of(record));
-        Ok((Stored { slot, edition, valid, directory }, made_under))
+        Ok((ReadResult { slot, edition, valid, directory }, made_under))
     }
 }
 

@@ -56,7 +56,7 @@ impl Reservation {
             Began::Granted(ticket) => {
                 Reserved::Granted(hold(ticket, conditions.and_then(|conditions| conditions.owner)))
             }
-            Began::Passed(ticket) => Reserved::Unshareable(hold(ticket, None)),
+            Began::Unshareable(ticket) => Reserved::Unshareable(hold(ticket, None)),
             Began::Locked(holder) => Reserved::Locked(holder),
             Began::Changed => Reserved::Changed,
         })
@@ -77,7 +77,7 @@ impl Reservation {
 
     /// Releases the lock, and tells other instances not to wait for this key for a while.
     pub(in crate::engine) fn mark_unshareable(&mut self) {
-        self.end_lock(Some(LockUpdate::Pass));
+        self.end_lock(Some(LockUpdate::MarkUnshareable));
     }
 
     /// A commit has released the lock.
@@ -101,7 +101,9 @@ async fn keep_alive(
 ) {
     let update_lock = async |owner: Option<Token>, update: Option<LockUpdate>| {
         if let (Some(owner), Some(update)) = (owner, update) {
-            let _ = partition.call_alone(|store| store.update_lock(&key, owner, update)).await;
+            let _ = partition
+                .call_with_full_budget(|store| store.update_lock(&key, owner, update))
+                .await;
         }
     };
     let started = Instant::now();
@@ -119,7 +121,7 @@ async fn keep_alive(
             // This prolongs the stamps that still exist. One that was invalidated is made anew
             // with another token, so the fill's ticket still doesn't match.
             let begin = Begin { key: &key, scopes: &scopes, conditions: None };
-            if partition.call_alone(|store| store.begin(begin)).await.is_ok() {
+            if partition.call_with_full_budget(|store| store.begin(begin)).await.is_ok() {
                 stamps_renewed = Instant::now();
             }
         }

@@ -124,14 +124,15 @@ impl HandlerCall {
     }
 
     /// Whether the stale entry is still of more use than this failure.
-    pub(super) fn stale_outlives(&self, failure: Failure) -> bool {
+    pub(super) fn stale_can_stand_in(&self, failure: Failure) -> bool {
         let (rules, now) = (&self.request.rules, Instant::now());
         self.stale
             .as_ref()
             .is_some_and(|stale| rules.covers(failure, stale, now) || stale.is_servable(now))
     }
 
-    /// Ends a fill that stores nothing. That also ends the stale entry, unless it is a failure.
+    /// Ends a fill that stores nothing. That deletes the stale entry too, unless the handler failed
+    /// or this response says nothing about the key's next one.
     pub(super) fn give_up(&self, fill: Box<Fill>, reason: Reason, failure: Option<Failure>) {
         let says_nothing_of_the_key = match reason {
             // We may have skipped this body only because the last one was too large. Don't renew
@@ -144,10 +145,10 @@ impl HandlerCall {
             self.request.rules.learned.note_public(&self.request.key, false);
         }
         match failure {
-            Some(failure) if self.stale_outlives(failure) => fill.fail(),
-            _ if says_nothing_of_the_key => fill.pass_over(),
-            Some(_) => fill.fail_for_all(reason),
-            None => fill.decline(reason),
+            Some(failure) if self.stale_can_stand_in(failure) => fill.fail_and_keep_stale(),
+            _ if says_nothing_of_the_key => fill.skip_storing(),
+            Some(_) => fill.fail_and_release_waiters(reason),
+            None => fill.decline_and_evict(reason),
         }
     }
 }

@@ -43,7 +43,7 @@ pub(super) async fn fill<S: Inner<B, R>, B: Send + 'static, R: InnerBody>(
             Ok(Handled::Unstored(response, reason, failure)) => (response, reason, failure),
             Err(error) => return service_error(error),
         };
-    let has_fallback = failure.is_some_and(|failure| call.stale_outlives(failure));
+    let has_fallback = failure.is_some_and(|failure| call.stale_can_stand_in(failure));
     match second_request {
         // Only the handler can give a part of a large body without reading all of it.
         Some((head, body, _cap)) if response.status() == StatusCode::OK && !has_fallback => {
@@ -108,7 +108,7 @@ async fn ask_for_whole<S: Inner<B, R>, B, R: InnerBody>(
     let mut fill = Some(fill);
     let step_aside = || {
         rules.learned.note_inner_policy(site);
-        fill.take().into_iter().for_each(|fill| fill.decline(Reason::InnerPolicy));
+        fill.take().into_iter().for_each(|fill| fill.decline_and_evict(Reason::InnerPolicy));
     };
     let result = outer_fill.watch(service.call(Request::from_parts(head, body)), step_aside).await;
     let Some(fill) = fill else {
@@ -134,8 +134,9 @@ async fn entry_to_revalidate(call: &HandlerCall, fill: &Fill) -> Option<Arc<Entr
         return None;
     }
     conditional::validators(&stale.headers, stale.made_etag).next()?;
-    // An invalidation between the first look-up and the start of the fill would escape both, and a
-    // 304 would then renew the old body. The fill notices any that this second look-up doesn't.
+    // An invalidation may have come after the first look-up and before the fill took its stamps.
+    // Neither would show it, and a 304 would then renew an invalidated body. So look again. The
+    // commit catches any later one.
     let mut lookup = fill.lookup().anew();
     Some(lookup.find(&|names| request.variant_key(names)).await?.entry)
 }
@@ -147,8 +148,8 @@ async fn conclude<R: InnerBody>(
     revalidated: Option<Arc<Entry>>,
 ) -> Handled<R> {
     // Even under a policy that stores this status, it must not replace a useful entry.
-    if response.status().is_server_error() && call.stale_outlives(Failure::Answer) {
-        fill.fail();
+    if response.status().is_server_error() && call.stale_can_stand_in(Failure::Answer) {
+        fill.fail_and_keep_stale();
         return Handled::Unstored(
             response.map(CacheBody::inner),
             Reason::Status,

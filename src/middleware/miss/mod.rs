@@ -100,7 +100,7 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> Miss<S, B, R> {
                 if self.stale.is_none()
                     && (is_ranged || conditional::is_conditional(&head.headers)) =>
             {
-                lookup.unshareable_for().map(Outcome::Bypass)
+                lookup.last_unshareable_reason().map(Outcome::Bypass)
             }
             _ => None,
         }
@@ -108,12 +108,13 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> Miss<S, B, R> {
 
     async fn call_handler(self, fill: Box<Fill>) -> Filled<Answer<R, S::Error>> {
         let Self { request, body, service, stale, forwarded_as, .. } = self;
-        let (call, head) = HandlerCall::new(request, stale, fill.lookup().unshareable_for());
+        let (call, head) =
+            HandlerCall::new(request, stale, fill.lookup().last_unshareable_reason());
         let Some(outcome) = forwarded_as else {
             return fill::fill(call, service, head, body, fill).await;
         };
         let forwarded = fill::forward(&call, service, head, body, outcome).await;
-        fill.pass_over();
+        fill.skip_storing();
         forwarded
     }
 }

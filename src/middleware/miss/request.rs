@@ -113,7 +113,8 @@ impl<R, E> EntryRule<Answer<R, E>> for CacheableRequest {
         self.rules.covers(failure, entry, now)
     }
 
-    /// The response is judged by its leader's request, so it must not be made for this user.
+    /// A carried handler sees this request's task-locals, but its response is judged by the leader's
+    /// headers. So this user's page could be stored as everyone's.
     fn may_carry_a_fill(&self) -> bool {
         !self.may_be_personal()
     }

@@ -53,7 +53,7 @@ impl<S: Store> KvPartition<S> {
             tokio::try_join!(self.take_stamps(scopes, FILL_STAMP_TTL), self.position())?;
         // The sequence starts at a random number, which does the work of an epoch.
         let ticket = Ticket { stamps, position: Position { epoch: Token::ZERO, sequence } };
-        Ok(if passed { Began::Passed(ticket) } else { Began::Granted(ticket) })
+        Ok(if passed { Began::Unshareable(ticket) } else { Began::Granted(ticket) })
     }
 
     async fn lock(

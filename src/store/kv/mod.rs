@@ -22,8 +22,8 @@ use super::names::KeyNames;
 use super::scope::Scope;
 use super::token::Token;
 use super::{
-    Began, Begin, Commit, Committed, LOCK_TTL, LockUpdate, PASS_TTL, Partition, Read, SharedStore,
-    StoreFuture,
+    Began, Begin, Commit, Committed, LOCK_TTL, LockUpdate, Partition, Read, SharedStore,
+    StoreFuture, UNSHAREABLE_TTL,
 };
 use crate::{Error, ErrorKind};
 
@@ -150,7 +150,7 @@ impl<S: Store> Partition for KvPartition<S> {
         Box::pin(async move {
             let (value, ttl) = match update {
                 LockUpdate::Renew => (owner.as_bytes(), LOCK_TTL),
-                LockUpdate::Pass => (PASS, PASS_TTL),
+                LockUpdate::MarkUnshareable => (PASS, UNSHAREABLE_TTL),
                 LockUpdate::Release => return self.release(key, owner.as_bytes()).await,
             };
             self.swap_one(self.names.lock(key), Some(owner.as_bytes()), value, ttl).await.map(drop)

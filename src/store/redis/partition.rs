@@ -16,7 +16,7 @@ use crate::store::scope::Scope;
 use crate::store::token::Token;
 use crate::store::{
     Began, Begin, COMMIT_RECORDS, Commit, Committed, FILL_STAMP_TTL, LOCK_TTL, LockUpdate,
-    PASS_TTL, Partition, Position, Read, StoreFuture, Ticket,
+    Partition, Position, Read, StoreFuture, Ticket, UNSHAREABLE_TTL,
 };
 use crate::{Error, ErrorKind};
 
@@ -174,7 +174,7 @@ impl Partition for RedisPartition {
             };
             let began = match outcome.as_str() {
                 "granted" => ticket().map(Began::Granted),
-                "passed" => ticket().map(Began::Passed),
+                "passed" => ticket().map(Began::Unshareable),
                 "locked" => Token::parse(&tokens).map(Began::Locked),
                 "changed" => Some(Began::Changed),
                 _ => None,
@@ -255,7 +255,7 @@ impl Partition for RedisPartition {
             let (value, ttl): (&[u8], _) = match update {
                 LockUpdate::Renew => (owner.as_bytes(), LOCK_TTL),
                 LockUpdate::Release => (b"", Duration::ZERO),
-                LockUpdate::Pass => (b"pass", PASS_TTL),
+                LockUpdate::MarkUnshareable => (b"pass", UNSHAREABLE_TTL),
             };
             self.replace(&self.link.names.lock(key), owner.as_bytes(), value, ttl).await
         })

@@ -67,7 +67,8 @@ if valid then
   extend_stamps(6, stamps, keep)
 end
 
--- A shareable response also ends the advice not to queue.
+-- A shareable response also clears the 'pass' that an unshareable one left, so that instances
+-- wait for the lock again.
 local holder = redis.call('MGET', KEYS[5])[1]
 if holder == ARGV[8] or (holder == 'pass' and ARGV[9] == '1') then
   redis.call('DEL', KEYS[5])

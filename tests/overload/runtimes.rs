@@ -83,10 +83,10 @@ fn a_stalled_runtime_keeps_its_lease_and_its_lock_and_holds_up_no_invalidation()
     let (redis, origin, stalled) = (Redis::start(), Origin::gated(), runtime());
     let (_cache, app) =
         stalled.block_on(instance(builder().near_lease(LONG_LEASE), &redis.url(), &origin));
-    let fill = stalled.block_on(async {
+    let (fill, ()) = stalled.block_on(async {
         origin.allow(1);
         until(&app, "/1", NEAR).await;
-        (start(&app, "/2", &[]), origin.called(2).await).0
+        (start(&app, "/2", &[]), origin.called(2).await)
     });
 
     let lock = redis.run::<Vec<String>>(&["KEYS", "toc:l:*"]).remove(0);

@@ -38,7 +38,15 @@ fn breaking_changes(facts: impl Fn(&str) -> BTreeSet<String>) -> Vec<String> {
     let (released, today) = (facts("released"), facts("today"));
     assert!(released.len() > 1, "the release's description is empty");
     let harmless: Vec<&str> = include_str!("../harmless-changes.txt").lines().collect();
-    let lost = released.difference(&today).filter(|fact| !harmless.contains(&fact.as_str()));
+    let added_text: Vec<&str> =
+        harmless.iter().filter_map(|line| line.strip_prefix("added: ")).collect();
+    let without_added_text = |fact: &String| {
+        added_text.iter().fold(fact.clone(), |fact, text| fact.replace(text.trim_matches('`'), ""))
+    };
+    let as_released: BTreeSet<String> = today.iter().map(without_added_text).collect();
+    let is_harmless =
+        |fact: &String| harmless.contains(&fact.as_str()) || as_released.contains(fact);
+    let lost = released.difference(&today).filter(|fact| !is_harmless(fact));
     let mut changes: Vec<String> = lost.map(|fact| format!("- {fact}")).collect();
     if !changes.is_empty() {
         changes.extend(today.difference(&released).map(|fact| format!("+ {fact}")));

@@ -13,6 +13,10 @@ pub(crate) const TIMEOUT: Duration = Duration::from_millis(250);
 pub(crate) const LEASE: Duration = Duration::from_millis(150);
 /// The near capacities of a usual fleet. Only the large ones have room for hot copies.
 pub(crate) const NEAR_CAPACITIES: [usize; 4] = [64 << 20, 64 << 20, 1 << 20, 0];
+/// Readers that never rest take every core. On a busy machine the store's calls then miss their
+/// deadline again and again, and no instance gets back to caching. A run with `HISTORY_READS` is
+/// taken to have the machine to itself.
+const REST_AMONG_OTHER_TESTS: usize = 24;
 
 /// A store under test.
 pub(crate) trait Store: Sized + 'static {
@@ -52,7 +56,12 @@ pub(crate) fn check<S: Store>(
 ) {
     let (seed, least_reads) = (setting("HISTORY_SEED", 1), setting("HISTORY_READS", 0));
     let mut random = Random(seed);
-    let world = World { url: store.url(), data: Data::new(random.fork()), history: Arc::default() };
+    let world = World {
+        url: store.url(),
+        data: Data::new(random.fork()),
+        history: Arc::default(),
+        longest_rest: if least_reads == 0 { REST_AMONG_OTHER_TESTS } else { 1 },
+    };
     let history = Arc::clone(&world.history);
     let mut fleet = Fleet::start(setups, world, &mut random);
 

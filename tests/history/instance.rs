@@ -44,6 +44,8 @@ pub(crate) struct World {
     pub(crate) url: String,
     pub(crate) data: Arc<Data>,
     pub(crate) history: Arc<History>,
+    /// After a few reads, a reader rests for a millisecond and for up to so many more.
+    pub(crate) longest_rest: usize,
 }
 
 pub(crate) struct Instance {
@@ -141,7 +143,7 @@ impl Load {
             let floor = if is_weakened { own_floor } else { own_floor.max(fleet_floor) };
             history.record_read(self.number, item, floor, &seen);
             if random.below(4) == 0 {
-                sleep(Duration::from_millis(1)).await;
+                sleep(Duration::from_millis(1) + random.millis(self.world.longest_rest)).await;
             }
         }
     }

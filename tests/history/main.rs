@@ -5,7 +5,7 @@
 //! | Variable | Meaning |
 //! | --- | --- |
 //! | `HISTORY_SEED` | Chooses the operations and the faults. The default is 1. |
-//! | `HISTORY_READS` | Repeats the round of faults until there were this many reads. |
+//! | `HISTORY_READS` | Reads at full speed, and repeats the round of faults until there were this many reads. |
 
 #[path = "../fleet/rig/mod.rs"]
 mod rig;

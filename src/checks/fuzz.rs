@@ -33,7 +33,7 @@ use crate::store::token::Token;
 pub type Target = (&'static str, fn(&[u8]));
 
 /// Every target.
-pub const TARGETS: [Target; 12] = [
+pub const TARGETS: [Target; 13] = [
     ("entry", entry),
     ("expiries", expiries),
     ("headers", headers),
@@ -43,6 +43,7 @@ pub const TARGETS: [Target; 12] = [
     ("url", url),
     ("json", json),
     ("memcached", memcached),
+    ("redis", crate::store::redis::fuzz),
     ("prompt", crate::semantic::fuzz::prompt),
     ("index_item", crate::semantic::fuzz::item),
     ("queue", crate::write_behind::fuzz::answer),

@@ -252,6 +252,19 @@ impl Lookup {
         owner.ok()?
     }
 
+    /// Whether the shared store has got something new for the key since the look-up. A near tier
+    /// copies it on the way, so that the requests which then look again need no round trip.
+    pub(super) async fn has_changed_in_store(&mut self) -> bool {
+        if self.engine.local().near().is_none() {
+            let unchanged = Conditions { seen: self.seen, owner: None, overdue: None };
+            return matches!(self.reserve(Some(unchanged)).await, Some(Reserved::Changed));
+        }
+        let (mut again, slot) = (Self { skips_near_tier: true, ..self.clone() }, self.slot);
+        again.find_valid(&|_| slot).await;
+        (self.budget, self.store_failed) = (again.budget, again.store_failed);
+        !again.store_failed && again.seen.is_some() && again.seen != self.seen
+    }
+
     /// Whether this process has stored something for the key since the look-up, where there is no
     /// shared store to ask.
     pub(super) fn has_changed_locally(&self) -> bool {

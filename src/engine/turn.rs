@@ -208,8 +208,8 @@ pub(super) async fn lead<A>(
                     return Turn::Fill(Fill::new(lookup, None, permit, watch, Some(reservation)));
                 }
                 Some(Reserved::Locked(holder)) => holder,
-                Some(Reserved::Changed) => break,
-                None if lookup.has_changed_locally() => break,
+                Some(Reserved::Changed) => break lookup.skip_near_tier(),
+                None if lookup.has_changed_locally() => break lookup.skip_near_tier(),
                 None => return Turn::Fill(Fill::new(lookup, Some(leader), permit, watch, None)),
             };
         drop(permit);
@@ -218,12 +218,10 @@ pub(super) async fn lead<A>(
         lock_waits += 1;
         // Check for a new entry before queueing again, so that nobody queues for what the other
         // instance has just stored.
-        let unchanged = Conditions { seen: lookup.seen(), owner: None, overdue: None };
-        if matches!(lookup.reserve(Some(unchanged)).await, Some(Reserved::Changed)) {
+        if lookup.has_changed_in_store().await {
             break;
         }
     }
-    lookup.skip_near_tier();
     leader.finish(FillResult::Changed);
     Turn::LookAgain
 }

@@ -9,6 +9,16 @@ use super::{Position, StoreFuture};
 /// The longest lease that an instance may take, and so the longest an invalidation waits.
 pub(crate) const MAX_LEASE: Duration = Duration::from_secs(60);
 
+/// From this many members, an invalidation asks for their tally and not for each one's position, and
+/// each member spaces out its acknowledgements.
+pub(crate) const LARGE_FLEET: usize = 16;
+
+/// The least time between one member's renewals in a large fleet. Each takes the store about 60 µs,
+/// so together they leave it a third of its time, however many invalidations there are.
+pub(crate) fn renewal_spacing(members: usize, lease: Duration) -> Duration {
+    Duration::from_micros(100_u64.saturating_mul(members as u64)).min(lease / 10)
+}
+
 pub(crate) trait Feed: Send + Sync {
     /// In one atomic step: joins or renews membership, acknowledges `applied`, and reads the log
     /// after it. `None` says that the member serves nothing, and acknowledges the whole log.
@@ -29,9 +39,9 @@ pub(crate) trait Feed: Send + Sync {
 
     fn roster(&self) -> StoreFuture<'_, Roster>;
 
-    /// A position that every member has acknowledged, or `None` if the log is lost. It may be a few
-    /// milliseconds old. Unlike a roster, it costs the same for any number of members.
-    fn tally(&self) -> StoreFuture<'_, Option<Position>>;
+    /// `None` if the log is lost. It may be a few milliseconds old. Unlike a roster, it costs the
+    /// same for any number of members.
+    fn tally(&self) -> StoreFuture<'_, Option<Tally>>;
 
     /// Removes those of `members` that have not renewed since they were listed.
     fn forget<'a>(&'a self, members: &'a [Member]) -> StoreFuture<'a, ()>;
@@ -44,6 +54,8 @@ pub(crate) struct Renewal {
     pub(crate) position: Position,
     /// Everything invalidated since `applied`, or `None` if the log can't say.
     pub(crate) scopes: Option<Vec<Scope>>,
+    /// How many members there were when they were last counted.
+    pub(crate) members: usize,
 }
 
 /// What an invalidation learns as its record is appended.
@@ -60,6 +72,19 @@ pub(crate) enum Receipt {
 pub(crate) struct Roster {
     pub(crate) position: Position,
     pub(crate) members: Vec<Member>,
+}
+
+/// What an invalidation needs to know of a roster.
+#[derive(Clone, Copy)]
+pub(crate) struct Tally {
+    /// The end of the log when it was counted.
+    pub(crate) position: Position,
+    /// What every member had acknowledged then.
+    pub(crate) acknowledged: Position,
+    /// The longest lease of a member that was behind `position`.
+    pub(crate) longest_lease: Duration,
+    #[cfg_attr(not(feature = "redis"), expect(dead_code, reason = "only Redis has members"))]
+    pub(crate) members: usize,
 }
 
 #[derive(Clone)]

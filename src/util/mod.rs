@@ -35,3 +35,10 @@ pub(crate) fn push_sparingly<T>(list: &mut Vec<T>, item: T) {
     }
     list.push(item);
 }
+
+/// Unlike a timer, this takes no tick if the time has passed.
+pub(crate) async fn wait_until(time: tokio::time::Instant) {
+    if tokio::time::Instant::now() < time {
+        tokio::time::sleep_until(time).await;
+    }
+}

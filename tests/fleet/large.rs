@@ -83,6 +83,52 @@ async fn a_dead_member_is_waited_for_once_and_for_its_own_lease() {
 }
 
 #[tokio::test]
+async fn a_hundred_invalidations_that_wait_for_a_dead_member_do_not_each_list_the_members() {
+    let redis = Redis::start();
+    let writer = writer(builder(), &redis, &redis.url()).await;
+    list_members(&redis, CROWD..CROWD + 1, 1000, 0);
+    let (before, started) = (bytes_sent(&redis), Instant::now());
+    let invalidate = async |number: u32| {
+        writer.invalidate_tag(number.to_string()).await.unwrap();
+        assert!(started.elapsed() >= Duration::from_secs(1));
+    };
+    futures_util::future::join_all((0..100).map(invalidate)).await;
+    let lists = (bytes_sent(&redis) - before) / (CROWD * 75);
+    assert!(lists < 20, "as much as {lists} lists of the members");
+}
+
+#[tokio::test]
+async fn a_damaged_tally_is_counted_again() {
+    let redis = Redis::start();
+    let writer = writer(builder(), &redis, &redis.url()).await;
+    redis.run::<()>(&["SET", "toc:tally", "damaged"]);
+    writer.clear().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_member_spaces_out_its_renewals_however_many_invalidations_there_are() {
+    let (redis, origin) = (Redis::start(), Origin::new());
+    let writer = writer(builder().near_lease(LONG_LEASE), &redis, &redis.url()).await;
+    let (_cache, app) = instance(builder().near_lease(LONG_LEASE), &redis.url(), &origin).await;
+    until(&app, "/1", NEAR).await;
+    let started = Instant::now();
+    reset_counts(&redis);
+    let mut invalidations = Vec::new();
+    for number in 0..300 {
+        let writer = writer.clone();
+        invalidations.push(tokio::spawn(async move {
+            writer.invalidate_tag(number.to_string()).await.unwrap();
+        }));
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    finish(invalidations).await;
+    // Only a renewal has an `HSET`: for its member, and for the tail. The first few may come
+    // before the member has learnt the size of the fleet.
+    let (writes, spacings) = (calls(&redis, "hset"), started.elapsed().as_millis() as u64 / 50);
+    assert!(writes <= 2 * spacings + 40, "{writes} in {:?}", started.elapsed());
+}
+
+#[tokio::test]
 async fn a_member_that_is_ahead_in_another_epoch_has_acknowledged_nothing() {
     let redis = Redis::start();
     let writer = writer(builder(), &redis, &redis.url()).await;

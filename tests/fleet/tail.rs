@@ -39,6 +39,7 @@ impl Log {
             [self.epoch as usize, applied, self.records.len()].map(|number| number.to_string());
         let command = ["EVAL", SCRIPT, "3", "head", "log", "tail", &epoch, &from, &to];
         let read: Option<String> = self.redis.run(&command);
+        let read = read.map(|read| read.replace(' ', ""));
         assert_eq!(read, Some(self.records[applied..].concat()), "from {from} to {to}");
     }
 }
@@ -49,7 +50,11 @@ fn members_at_any_positions_read_exactly_the_records_that_follow() {
     for _ in 0..2000 {
         match random.u32(..1000) {
             0..2 => log.start_afresh(),
-            2..6 => log.redis.run(&["SET", "tail", &format!("{} 0 999 damaged", log.epoch)]),
+            2..4 => log.redis.run(&["SET", "tail", "of another type"]),
+            4..6 => {
+                log.redis.run::<()>(&["DEL", "tail"]);
+                log.redis.run(&["HSET", "tail", "0", &format!("{} 0 999 damaged", log.epoch)])
+            }
             6..12 => log.append(256, &mut random),
             12..600 => log.append(random.usize(1..3), &mut random),
             _ => {
@@ -73,10 +78,29 @@ fn a_tail_of_another_epoch_is_not_read() {
 #[test]
 fn the_stream_is_read_once_for_all_the_members() {
     let (mut log, mut random) = (Log::new(), fastrand::Rng::with_seed(1));
-    (0..20).for_each(|_| log.append(1, &mut random));
+    (0..1000).for_each(|_| log.append(1, &mut random));
     log.check_after(0);
     log.redis.run::<()>(&["PERSIST", "tail"]);
     reset_counts(&log.redis);
-    (0..15).for_each(|applied| log.check_after(applied));
+    (0..990).step_by(9).for_each(|applied| log.check_after(applied));
     assert_eq!(calls(&log.redis, "xrange"), 0);
+}
+
+#[test]
+fn a_log_that_starts_within_a_block_is_read_from_the_stream() {
+    let (mut log, mut random) = (Log::new(), fastrand::Rng::with_seed(1));
+    (0..100).for_each(|_| log.append(1, &mut random));
+    log.redis.run::<()>(&["XTRIM", "log", "MAXLEN", "90"]);
+    log.check_after(10);
+}
+
+#[test]
+fn a_new_block_takes_the_place_of_an_old_one() {
+    let (mut log, mut random) = (Log::new(), fastrand::Rng::with_seed(1));
+    for block in [0, 160] {
+        log.records.resize(block * 64, String::new());
+        (0..5).for_each(|_| log.append(1, &mut random));
+        log.check_after(block * 64);
+        assert!(log.redis.run::<u32>(&["HLEN", "tail"]) <= 1);
+    }
 }

@@ -46,6 +46,25 @@ async fn a_batch_is_one_command_to_redis_once_its_tags_are_known() {
 }
 
 #[tokio::test]
+async fn the_first_reads_of_a_burst_leave_in_small_batches_and_the_rest_in_large_ones() {
+    let redis = Redis::start();
+    let cache = without_near_tier(&redis).await;
+    cache.value(("item", 0)).set(&0).await.unwrap();
+    // The first read teaches the cache that the values of this call are small.
+    for (tasks, commands) in [(1, 1), (15, 1), (40, 3), (300, 9)] {
+        redis.run::<()>(&["CONFIG", "RESETSTAT"]);
+        let read = |id| {
+            let cache = cache.clone();
+            tokio::spawn(async move { cache.value(("item", id)).get::<i32>().await })
+        };
+        let reads: Vec<_> = (0..tasks).map(read).collect();
+        assert_eq!(finish(reads).await.into_iter().flatten().collect::<Vec<_>>(), [0]);
+        let counts: String = redis.run(&["INFO", "commandstats"]);
+        assert!(counts.contains(&format!("cmdstat_mget:calls={commands},")), "{tasks}: {counts}");
+    }
+}
+
+#[tokio::test]
 async fn a_read_that_is_left_unpolled_holds_up_no_other() {
     let redis = Redis::start();
     let cache = without_near_tier(&redis).await;

@@ -23,7 +23,9 @@ pub fn run() {
         "Redis CPU each, µs",
         "Bytes from Redis each",
         "64 at once: invalidations a second",
-        "512 at once",
+        "At 100 a second: Redis CPU; median and p99, ms",
+        "At 1,000 a second",
+        "At 3,000 a second",
     ];
     heading("Near-tier members, all in one process, on one Redis", &columns);
     for members in [2, 10, 50, 500] {
@@ -63,13 +65,18 @@ async fn measure(members: usize) {
     }
     let [commands, cpu, bytes] = since(before, INVALIDATIONS.into());
 
-    let (few_at_once, many_at_once) = (rate(&caches, 64).await, rate(&caches, 512).await);
+    let rate = rate(&caches, 64).await;
+    let mut steady = Vec::new();
+    for offered in [100, 1000, 3000] {
+        steady.push(steady_writes(&caches, &redis, offered).await);
+    }
     println!(
-        "| {members} | {resting_commands:.0} | {:.1}% | {} | {:.0} | {commands:.0} | {:.0} | {bytes:.0} | {few_at_once:.0} | {many_at_once:.0} |",
+        "| {members} | {resting_commands:.0} | {:.1}% | {} | {:.0} | {commands:.0} | {:.0} | {bytes:.0} | {rate:.0} | {} |",
         resting_cpu * 100.0,
         times.summary(),
         times.quantile(0.99),
         cpu * 1e6,
+        steady.join(" | "),
     );
 }
 
@@ -89,4 +96,25 @@ async fn rate(caches: &[Cache], at_once: usize) -> f64 {
     }
     let count: u32 = writers.join_all().await.iter().sum();
     f64::from(count) / started.elapsed().as_secs_f64()
+}
+
+/// Starts so many invalidations a second, on each member in turn, whether or not earlier ones have
+/// returned. If the fleet can't keep up, their times grow with the length of the run.
+async fn steady_writes(caches: &[Cache], redis: &Redis, rate: u32) -> String {
+    let (mut writes, started) = (tokio::task::JoinSet::new(), Instant::now());
+    let cpu_before = redis.cpu_seconds();
+    for (number, cache) in (0..rate * WRITING.as_secs() as u32).zip(caches.iter().cycle()) {
+        let (cache, due) = (cache.clone(), started + Duration::from_secs(1) * number / rate);
+        if Instant::now() < due {
+            tokio::time::sleep_until(due.into()).await;
+        }
+        writes.spawn(async move {
+            let began = Instant::now();
+            cache.invalidate_tag(number.to_string()).await.expect("it works");
+            began.elapsed().as_secs_f64() * 1e3
+        });
+    }
+    let cpu = 100.0 * (redis.cpu_seconds() - cpu_before) / started.elapsed().as_secs_f64();
+    let times = Series(writes.join_all().await);
+    format!("{cpu:.0}%; {:.1}, {:.1}", times.median(), times.quantile(0.99))
 }

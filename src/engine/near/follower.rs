@@ -12,8 +12,10 @@ use super::lag::Lag;
 use super::lease::Lease;
 use crate::engine::remote::{Members, Remote};
 use crate::store::Position;
+use crate::store::feed::{LARGE_FLEET, renewal_spacing};
 use crate::store::memory::Memory;
 use crate::store::scope::Scope;
+use crate::util::wait_until;
 use crate::{Error, ErrorKind};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -119,6 +121,11 @@ impl Follower {
                 if std::mem::take(&mut progress.has_warned) {
                     tracing::info!("the near tier is on again");
                 }
+            }
+            // Under steady writes each renewal brings news, which calls for another. Without a
+            // pause, a large fleet's renewals would take all of the store's time.
+            if renewal.members >= LARGE_FLEET {
+                wait_until(sent + renewal_spacing(renewal.members, lease)).await;
             }
         }
     }

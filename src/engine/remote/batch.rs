@@ -1,4 +1,4 @@
-//! Reads that are made in one turn of a runtime's scheduler travel as one command. That shares its
+//! Reads that are made in one turn of a runtime's scheduler travel together. That shares a command's
 //! cost, and a burst on one key transfers the entry once.
 //!
 //! A read joins a batch only before that is sent, so it still sees every earlier invalidation.
@@ -6,13 +6,16 @@
 use std::collections::HashMap;
 use std::future::poll_fn;
 use std::hash::Hash;
-use std::mem::take;
+use std::mem::{replace, take};
+use std::pin::Pin;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::task::Poll;
 
 use quick_cache::DefaultHashBuilder;
 use tokio::runtime::{Handle, Id, RuntimeFlavor};
 use tokio::sync::Notify;
+use tokio::task;
 
 use super::deadline::Budget;
 use super::guarded::GuardedPartition;
@@ -27,6 +30,11 @@ use crate::util::lock;
 /// A batch with this many keys and scopes, or this many bytes expected, takes no more.
 const MAX_NAMES: usize = 1024;
 const MAX_BYTES: usize = window::MAX_BYTES / 2;
+/// A batch with the entries of this many tasks is sent at once, so that its round trip passes while
+/// the runtime parses more requests. With larger ones, the runtime and the store take turns.
+const EARLY_TASKS: usize = 16;
+/// With this many batches unanswered the store has enough to do, and larger ones cost it less.
+const MAX_EARLY_BATCHES: usize = 8;
 /// An entry of this size may take a good part of a deadline to transfer.
 pub(super) const LARGE: usize = 256 << 10;
 
@@ -36,15 +44,22 @@ pub(super) struct Batcher {
     /// The batches that still take reads. Each runtime has its own, so that none waits for a task
     /// on another that has stalled.
     open: Mutex<Vec<(Id, Arc<Batch>)>>,
+    /// How many batches are open or on their way.
+    unanswered: AtomicUsize,
 }
 
-#[derive(Default)]
 struct Batch {
     wanted: Mutex<Wanted>,
-    /// With what the call spent of its budget.
-    answer: OnceLock<Result<(Read, Budget), Error>>,
+    budget: Budget,
+    /// Set if it was full, and so was sent before its [`Sender`] had a turn.
+    early_call: Mutex<Option<Call>>,
+    answer: OnceLock<Answer>,
     answered: Notify,
 }
+
+/// With what the call spent of its budget.
+type Answer = Result<(Read, Budget), Error>;
+type Call = Pin<Box<dyn Future<Output = Answer> + Send>>;
 
 #[derive(Default)]
 struct Wanted {
@@ -53,6 +68,9 @@ struct Wanted {
     /// One for each read that added a key, and the bytes that were expected of them then.
     classes: Vec<SizeClass>,
     bytes: usize,
+    /// How many tasks those reads came from. One task's, as in `get_values`, stay together.
+    tasks: usize,
+    last_task: Option<task::Id>,
 }
 
 struct Distinct<T> {
@@ -60,7 +78,7 @@ struct Distinct<T> {
     places: HashMap<T, usize, DefaultHashBuilder>,
 }
 
-/// Sends one batch. If its runtime ends first, the batch's readers get an error.
+/// Sends one batch, and wakes its readers from their own runtime. If its runtime ends first, the batch's readers get an error.
 struct Sender {
     batcher: Arc<Batcher>,
     batch: Arc<Batch>,
@@ -68,7 +86,7 @@ struct Sender {
 
 impl Batcher {
     pub(super) fn new(partition: Arc<GuardedPartition>, sizes: Arc<Sizes>) -> Arc<Self> {
-        Arc::new(Self { partition, sizes, open: Mutex::default() })
+        Arc::new(Self { partition, sizes, open: Mutex::default(), unanswered: AtomicUsize::new(0) })
     }
 
     /// Reads records and stamps. A batch has the budget of its first read.
@@ -81,11 +99,11 @@ impl Batcher {
     ) -> Result<Read, Error> {
         self.partition.check()?;
         let runtime = Handle::current();
-        let (batch, places, is_first) = self.join(runtime.id(), keys, class, scopes);
+        let (batch, places, is_first) = self.join(runtime.id(), *budget, keys, class, scopes);
         if is_first {
             // In a task, since whoever has this future may drop it or leave it unpolled.
             let sender = Sender { batcher: Arc::clone(self), batch: Arc::clone(&batch) };
-            runtime.spawn(sender.send(budget.rest()));
+            runtime.spawn(sender.send());
         }
         let answered = batch.answered.notified();
         if batch.answer.get().is_none() {
@@ -105,6 +123,7 @@ impl Batcher {
     fn join(
         &self,
         runtime: Id,
+        budget: Budget,
         keys: &[Key],
         class: SizeClass,
         scopes: &[Scope],
@@ -112,7 +131,8 @@ impl Batcher {
         let mut open = lock(&self.open);
         let existing = open.iter().position(|(id, _)| *id == runtime);
         let index = existing.unwrap_or_else(|| {
-            open.push((runtime, Arc::default()));
+            self.unanswered.fetch_add(1, Relaxed);
+            open.push((runtime, Batch::new(budget.rest())));
             open.len() - 1
         });
         let batch = Arc::clone(&open[index].1);
@@ -124,14 +144,44 @@ impl Batcher {
         if wanted.keys.list.len() > keys_before {
             wanted.classes.push(class);
             wanted.bytes += self.sizes.expected(class);
+            let task = task::try_id();
+            wanted.tasks += usize::from(replace(&mut wanted.last_task, task) != task);
         }
         // A batch of one large entry stays open, so that a burst on that key shares it.
         let is_heavy = wanted.bytes >= MAX_BYTES && wanted.keys.list.len() > keys.len();
-        if is_heavy || wanted.keys.list.len() + wanted.scopes.list.len() >= MAX_NAMES {
-            open.swap_remove(index);
-        }
+        let has_enough =
+            wanted.tasks >= EARLY_TASKS && self.unanswered.load(Relaxed) <= MAX_EARLY_BATCHES;
+        let is_full = is_heavy
+            || has_enough
+            || wanted.keys.list.len() + wanted.scopes.list.len() >= MAX_NAMES;
         drop(wanted);
+        if is_full {
+            // This races with the sender's turn on another thread. Unless the lock is taken before
+            // the batch is closed, the sender could find no call there, and make a second.
+            let mut early_call = lock(&batch.early_call);
+            open.swap_remove(index);
+            drop(open);
+            *early_call = Some(Box::pin(self.call(&batch)));
+        }
         (batch, places, existing.is_none())
+    }
+
+    /// Starts the call for a batch that is closed.
+    fn call(&self, batch: &Batch) -> impl Future<Output = Answer> + Send + use<> {
+        let (keys, scopes, classes, bytes) = {
+            let Wanted { keys, scopes, classes, bytes, .. } = &mut *lock(&batch.wanted);
+            (take(&mut keys.list), take(&mut scopes.list), take(classes), *bytes)
+        };
+        // The expected sizes are guesses, and several entries can add up to any size.
+        let may_be_large = classes.len() > 1 || bytes >= LARGE;
+        let (partition, sizes) = (Arc::clone(&self.partition), Arc::clone(&self.sizes));
+        let mut budget = batch.budget;
+        self.partition.worker().run(async move {
+            let bytes = || classes.iter().map(|&class| sizes.expected(class)).sum();
+            let read = partition
+                .transfer(&mut budget, bytes, may_be_large, |store| store.read(&keys, &scopes));
+            Ok((read.await?, budget))
+        })
     }
 
     fn close(&self, batch: &Arc<Batch>) {
@@ -139,25 +189,29 @@ impl Batcher {
     }
 }
 
+impl Batch {
+    fn new(budget: Budget) -> Arc<Self> {
+        Arc::new(Self {
+            wanted: Mutex::default(),
+            budget,
+            early_call: Mutex::default(),
+            answer: OnceLock::new(),
+            answered: Notify::new(),
+        })
+    }
+}
+
 impl Sender {
-    async fn send(self, mut budget: Budget) {
+    async fn send(self) {
+        let Self { batcher, batch } = &self;
         let_others_join().await;
-        self.batcher.close(&self.batch);
-        let (keys, scopes, classes, bytes) = {
-            let Wanted { keys, scopes, classes, bytes } = &mut *lock(&self.batch.wanted);
-            (take(&mut keys.list), take(&mut scopes.list), take(classes), *bytes)
+        batcher.close(batch);
+        let early_call = lock(&batch.early_call).take();
+        let answer = match early_call {
+            Some(call) => call.await,
+            None => batcher.call(batch).await,
         };
-        // The expected sizes are guesses, and several entries can add up to any size.
-        let may_be_large = classes.len() > 1 || bytes >= LARGE;
-        let batcher = Arc::clone(&self.batcher);
-        let read = async move {
-            let Batcher { partition, sizes, .. } = &*batcher;
-            let bytes = || classes.iter().map(|&class| sizes.expected(class)).sum();
-            let read = partition
-                .transfer(&mut budget, bytes, may_be_large, |store| store.read(&keys, &scopes));
-            Ok((read.await?, budget))
-        };
-        let _ = self.batch.answer.set(self.batcher.partition.worker().run(read).await);
+        let _ = batch.answer.set(answer);
     }
 }
 
@@ -167,6 +221,7 @@ impl Drop for Sender {
             self.batcher.close(&self.batch);
             let _ = self.batch.answer.set(Err(unanswered()));
         }
+        self.batcher.unanswered.fetch_sub(1, Relaxed);
         self.batch.answered.notify_waiters();
     }
 }
@@ -182,7 +237,7 @@ fn unanswered() -> Error {
 async fn let_others_join() {
     let mut is_at_back = Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread;
     poll_fn(|cx| {
-        if std::mem::replace(&mut is_at_back, true) {
+        if replace(&mut is_at_back, true) {
             return Poll::Ready(());
         }
         cx.waker().wake_by_ref();

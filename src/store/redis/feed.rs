@@ -10,9 +10,9 @@ use super::errors::malformed;
 use super::journal::Journal;
 use super::link::Link;
 use super::partition::{RedisPartition, millis};
-use super::replies::{parse_roster, parse_stream, parse_tally};
+use super::replies::{parse_renewed, parse_roster, parse_stream, parse_tally};
 use super::scripts::{FORGET, LEAVE, RENEW, TALLY};
-use crate::store::feed::{Feed, Member, Renewal, Roster};
+use crate::store::feed::{Feed, Member, Renewal, Roster, Tally};
 use crate::store::scope::Scope;
 use crate::store::token::Token;
 use crate::store::{Position, StoreFuture};
@@ -47,6 +47,13 @@ impl RedisFeed {
             journal.note(scopes, (index == 0).then_some(logged_by));
         }
     }
+
+    /// Parses a tally, and notes how many members it has counted.
+    fn note_tally(&self, tally: Option<Vec<u8>>) -> Option<Tally> {
+        let tally = parse_tally(&tally?)?;
+        self.partition.members.store(tally.members, Ordering::Relaxed);
+        Some(tally)
+    }
 }
 
 impl Feed for RedisFeed {
@@ -67,14 +74,17 @@ impl Feed for RedisFeed {
                 };
                 command.arg(term);
             };
-            let keys = [self.follower.names.tail.clone(), self.follower.names.mark.clone()];
-            let (epoch, sequence, scopes): (Vec<u8>, u64, Option<Vec<u8>>) =
+            let names = &self.follower.names;
+            let keys = [names.tail.clone(), names.tally.clone(), names.mark.clone()];
+            let (epoch, sequence, scopes, tally): (Vec<u8>, u64, Option<Vec<u8>>, Option<Vec<u8>>) =
                 self.follower.logged_script(&RENEW, &keys, arguments).await?;
             let epoch = Token::parse(&epoch).ok_or_else(|| malformed("epoch"))?;
-            let scopes = scopes.and_then(|scopes| Scope::parse_all(&scopes));
+            let scopes = scopes.and_then(|scopes| parse_renewed(&scopes));
             let position = Position { epoch, sequence };
             self.note(scopes.as_deref().unwrap_or(&[]), position);
-            Ok(Renewal { position, scopes })
+            self.note_tally(tally);
+            let members = self.partition.members.load(Ordering::Relaxed);
+            Ok(Renewal { position, scopes, members })
         })
     }
 
@@ -107,16 +117,12 @@ impl Feed for RedisFeed {
         })
     }
 
-    fn tally(&self) -> StoreFuture<'_, Option<Position>> {
+    fn tally(&self) -> StoreFuture<'_, Option<Tally>> {
         let link = &self.partition.link;
         Box::pin(async move {
             let keys = std::slice::from_ref(&link.names.tally);
             let tally: Option<Vec<u8>> = link.logged_script(&TALLY, keys, |_| {}).await?;
-            let Some((acknowledged, members)) = tally.as_deref().and_then(parse_tally) else {
-                return Ok(None);
-            };
-            self.partition.members.store(members, Ordering::Relaxed);
-            Ok(Some(acknowledged))
+            Ok(self.note_tally(tally))
         })
     }
 

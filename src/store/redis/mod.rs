@@ -34,6 +34,8 @@ use self::names::{CLUSTER_PARTITIONS, Names};
 use self::nodes::{Lane, Nodes};
 use self::partition::RedisPartition;
 use self::reads::Reads;
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::replies::fuzz;
 pub use self::servers::RedisServers;
 use super::net::Logins;
 use super::{Partition, SharedStore};

@@ -15,7 +15,7 @@ use super::replies::{Head, parse_records, parse_roster};
 use super::scripts::{BEGIN, COMMIT, EXPIRE, FOLLOW, INVALIDATE, REPLACE, Script};
 use crate::store::entry::Edition;
 use crate::store::expiries::{Expiries, MAX_MARKS};
-use crate::store::feed::Receipt;
+use crate::store::feed::{LARGE_FLEET, Receipt};
 use crate::store::format::wall_clock;
 use crate::store::key::Key;
 use crate::store::outdated::Ending;
@@ -26,9 +26,6 @@ use crate::store::{
     Partition, Position, Read, StoreFuture, Ticket, UNSHAREABLE_TTL,
 };
 use crate::{Error, ErrorKind};
-
-/// From this many members, an invalidation asks for their tally and not for each one's position.
-const LARGE_FLEET: usize = 16;
 
 pub(super) struct RedisPartition {
     pub(super) link: Link,

@@ -8,7 +8,7 @@ use redis::Value;
 use super::errors::malformed;
 use crate::Error;
 use crate::store::Position;
-use crate::store::feed::{MAX_LEASE, Member, Roster};
+use crate::store::feed::{MAX_LEASE, Member, Roster, Tally};
 use crate::store::scope::Scope;
 use crate::store::token::Token;
 
@@ -65,10 +65,27 @@ pub(super) fn parse_mark(mark: &[u8]) -> Option<Position> {
     parse_position(words.next(), words.next())
 }
 
-/// A position as in a mark, a space and the number of members.
-pub(super) fn parse_tally(tally: &[u8]) -> Option<(Position, usize)> {
-    let members = parse_number(tally.split(|&byte| byte == b' ').nth(2)?)?;
-    Some((parse_mark(tally)?, members.try_into().ok()?))
+/// A position as in a mark, and then the acknowledged sequence, the longest lease and the number of
+/// members, each after a space.
+pub(super) fn parse_tally(tally: &[u8]) -> Option<Tally> {
+    let position = parse_mark(tally)?;
+    let mut numbers = tally.split(|&byte| byte == b' ').skip(2).map(parse_number);
+    let sequence = numbers.next()?.filter(|&sequence| sequence <= position.sequence)?;
+    Some(Tally {
+        position,
+        acknowledged: Position { sequence, ..position },
+        longest_lease: Duration::from_millis(numbers.next()??).min(MAX_LEASE),
+        members: numbers.next()??.try_into().ok()?,
+    })
+}
+
+/// The scopes of the records that a renewal has read. A space may follow any record.
+pub(super) fn parse_renewed(records: &[u8]) -> Option<Vec<Scope>> {
+    let mut scopes = Vec::with_capacity(records.len() / 16);
+    for record in records.split(|&byte| byte == b' ') {
+        scopes.extend(Scope::parse_all(record)?);
+    }
+    Some(scopes)
 }
 
 fn parse_position(epoch: Option<&[u8]>, sequence: Option<&[u8]>) -> Option<Position> {
@@ -77,6 +94,20 @@ fn parse_position(epoch: Option<&[u8]>, sequence: Option<&[u8]>) -> Option<Posit
 
 fn parse_number(text: &[u8]) -> Option<u64> {
     str::from_utf8(text).ok()?.parse().ok()
+}
+
+/// The fuzzer's target: any bytes as each of these answers.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(input: &[u8]) {
+    if let Some(tally) = parse_tally(input) {
+        assert!(tally.position.reaches(tally.acknowledged) && tally.longest_lease <= MAX_LEASE);
+    }
+    assert!(parse_renewed(input).is_none_or(|scopes| scopes.len() <= input.len() / 16));
+    let member = parse_member(b"1000000000000000", input);
+    assert!(member.is_none_or(|member| member.lease <= MAX_LEASE));
+    if let Ok(answer) = redis::parse_redis_value(input) {
+        assert!(parse_stream(&answer, 0).len() <= input.len());
+    }
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The history checker, on a fleet that is half released and half today's.
 
-use crate::checker::{NEAR_CAPACITIES, all_faults, check};
+use crate::checker::{LEASE, NEAR_CAPACITIES, Store, TIMEOUT, all_faults, check};
 use crate::instance::Setup;
 use crate::{memcached, redis, release, today};
 
@@ -18,6 +18,18 @@ fn mixed_fleet() -> Vec<Box<dyn Setup>> {
 #[test]
 fn one_redis() {
     check(redis::Servers::single(), mixed_fleet(), all_faults());
+}
+
+/// The release's members keep no tail and no tally, and don't space out their renewals.
+#[test]
+fn one_redis_in_a_large_fleet() {
+    let (servers, runtime) = (redis::Servers::single(), tokio::runtime::Runtime::new().unwrap());
+    let join = async || {
+        let builder = released::Cache::builder().timeout(TIMEOUT).near_lease(LEASE);
+        released::CacheLayer::new(builder.connect(servers.url()).await.unwrap())
+    };
+    let _members: Vec<_> = (0..14).map(|_| runtime.block_on(join())).collect();
+    check(servers, mixed_fleet(), all_faults());
 }
 
 #[test]

@@ -1,26 +1,26 @@
 //! The fleet's near tiers as one instance sees them: being one, waiting for the others, and
 //! removing dead ones. Every wait is on this process's monotonic clock.
 
+mod tally;
+
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
+use self::tally::TallyWait;
 use super::deadline::{time_to_reconnect, within};
 use crate::Error;
 use crate::store::Position;
 use crate::store::feed::{Feed, Member, Receipt, Renewal, Roster};
 use crate::store::scope::Scope;
 use crate::store::token::Token;
-use crate::util::lock;
+use crate::util::{lock, wait_until};
 
 /// Healthy members answer within a few round trips, so the first polls don't pause.
 const EAGER_POLLS: u32 = 3;
 const LONGEST_POLL_PAUSE: Duration = Duration::from_millis(25);
-/// The least that the store spends on one member's acknowledgement. Asking for a tally before it has
-/// had that long for each member would only slow them down.
-const ACKNOWLEDGEMENT_TIME: Duration = Duration::from_micros(30);
 
 pub(in crate::engine) struct Members {
     feed: Arc<dyn Feed>,
@@ -30,11 +30,14 @@ pub(in crate::engine) struct Members {
     timeout: Duration,
     /// The latest epoch, and when any lease granted under an earlier one has run out.
     epoch: Mutex<Option<(Token, Instant)>>,
+    /// When an invalidation last asked for a large fleet's roster.
+    listed_at: Mutex<Option<Instant>>,
 }
 
 impl Members {
     pub(super) fn new(feed: Arc<dyn Feed>, lease: Duration, timeout: Duration) -> Arc<Self> {
-        Arc::new(Self { feed, id: Token::random(), lease, timeout, epoch: Mutex::new(None) })
+        let (epoch, listed_at) = (Mutex::new(None), Mutex::new(None));
+        Arc::new(Self { feed, id: Token::random(), lease, timeout, epoch, listed_at })
     }
 
     pub(in crate::engine) fn lease(&self) -> Duration {
@@ -90,54 +93,29 @@ impl Members {
             Receipt::SmallFleet(roster) => self.await_each(roster).await,
             Receipt::LargeFleet { record, members } => {
                 let settled = self.note_epoch(record.epoch);
-                if !self.await_tally(record, members).await {
-                    self.await_each(self.roster_after(record).await?).await;
-                }
+                let listed = || self.list_those_behind(record);
+                TallyWait::new(&*self.feed, record, self.lease, self.timeout)
+                    .run(members, listed)
+                    .await?;
                 wait_until(settled).await;
             }
         }
         Ok(())
     }
 
-    /// Whether every member acknowledges `record`. It gives up after a lease, or if the tally stands
-    /// still for a quarter of one. Then a member may be dead, and only a roster says which it is and
-    /// how long its lease lasts.
-    async fn await_tally(&self, record: Position, members: usize) -> bool {
-        let started = Instant::now();
-        let shortest_pause = ACKNOWLEDGEMENT_TIME * members.min(u16::MAX.into()) as u32;
-        let (mut latest, mut moved_at) = (None, started);
-        while started.elapsed() < self.lease && moved_at.elapsed() < self.lease / 4 {
-            sleep((started.elapsed() / 4).min(self.lease / 10).max(shortest_pause)).await;
-            match within(self.timeout, self.feed.tally()).await {
-                Ok(Some(tally)) if tally.reaches(record) => return true,
-                Ok(Some(tally)) if tally.epoch == record.epoch => {
-                    if latest.replace(tally).is_some_and(|before| before != tally) {
-                        moved_at = Instant::now();
-                    }
-                }
-                _ => break,
+    /// The members that haven't acknowledged `record`. A large fleet's roster is costly, so this
+    /// gives `None` if it was asked less than a lease ago.
+    async fn list_those_behind(&self, record: Position) -> Option<Vec<Member>> {
+        {
+            let mut listed_at = lock(&self.listed_at);
+            if listed_at.is_some_and(|listed_at| listed_at.elapsed() < self.lease) {
+                return None;
             }
+            *listed_at = Some(Instant::now());
         }
-        false
-    }
-
-    /// The members at some time after `record` was appended. Fails if the store is silent for a
-    /// lease, or has lost that list: another member's lease may be longer than ours, so there is no
-    /// telling when it has run out.
-    async fn roster_after(&self, record: Position) -> Result<Roster, Error> {
-        let started = Instant::now();
-        loop {
-            match within(self.timeout, self.feed.roster()).await {
-                // Another epoch's list, or a lagging replica's, may lack a member that holds a lease.
-                Ok(roster) if roster.position.reaches(record) => return Ok(roster),
-                _ if started.elapsed() < self.lease => sleep(LONGEST_POLL_PAUSE).await,
-                _ => {
-                    return Err(Error::unavailable(
-                        "the store took an invalidation, and then didn't say whether every near tier has it",
-                    ));
-                }
-            }
-        }
+        let mut members = self.others(within(self.timeout, self.feed.roster()).await.ok()?.members);
+        members.retain(|member| !member.applied.reaches(record));
+        Some(members)
     }
 
     /// Waits until each member acknowledges the roster's position, or its lease has run out.
@@ -196,13 +174,6 @@ impl Members {
     fn others(&self, mut members: Vec<Member>) -> Vec<Member> {
         members.retain(|member| member.id != self.id);
         members
-    }
-}
-
-/// Unlike a timer, this takes no tick if the time has passed.
-async fn wait_until(time: Instant) {
-    if Instant::now() < time {
-        sleep_until(time).await;
     }
 }
 

@@ -254,15 +254,16 @@ impl Lookup {
 
     /// Whether the shared store has got something new for the key since the look-up. A near tier
     /// copies it on the way, so that the requests which then look again need no round trip.
-    pub(super) async fn has_changed_in_store(&mut self) -> bool {
+    pub(super) async fn has_changed_in_store(&mut self, variant_of: VariantOf<'_>) -> bool {
         if self.engine.local().near().is_none() {
             let unchanged = Conditions { seen: self.seen, owner: None, overdue: None };
             return matches!(self.reserve(Some(unchanged)).await, Some(Reserved::Changed));
         }
-        let (mut again, slot) = (Self { skips_near_tier: true, ..self.clone() }, self.slot);
-        again.find_valid(&|_| slot).await;
+        let mut again = Self { skips_near_tier: true, ..self.clone() };
+        again.find_valid(variant_of).await;
         (self.budget, self.store_failed) = (again.budget, again.store_failed);
-        !again.store_failed && again.seen.is_some() && again.seen != self.seen
+        let is_new = again.slot != self.slot || (again.seen.is_some() && again.seen != self.seen);
+        is_new && !again.store_failed
     }
 
     /// Whether this process has stored something for the key since the look-up, where there is no

@@ -30,14 +30,14 @@ impl Refresh {
         let Some(context) = lookup.engine.capture_context() else { return };
         room.run(lookup.options.max_wait, context, async move {
             lookup.renew_budget();
-            match lead::<()>(&mut lookup, leader, &mut || {}).await {
+            let slot = lookup.slot();
+            match lead::<()>(&mut lookup, leader, &|_| slot, &mut || {}).await {
                 Turn::Fill(mut fill) if fill.can_store() => {
                     fill.note_in_background();
                     handler(fill).await;
                 }
                 Turn::LookAgain => {
                     // This copies the other instance's entry to the near tier.
-                    let slot = lookup.slot();
                     lookup.find(&|_| slot).await;
                 }
                 _ => {}

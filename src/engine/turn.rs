@@ -17,7 +17,7 @@ use super::remote::Reserved;
 use super::rule::{EntryRule, OnMiss};
 use crate::Reason;
 use crate::store::Conditions;
-use crate::store::entry::Entry;
+use crate::store::entry::{Entry, VariantOf};
 use crate::store::key::Key;
 use crate::store::token::Token;
 use crate::telemetry::{Outcome, Storing};
@@ -103,7 +103,10 @@ async fn wait_or_lead<A>(
         && lookup.last_unshareable_reason().is_none()
     {
         let waiter = match join_flight(lookup, rule.may_carry_a_fill()) {
-            Role::Leader(leader) => return Some(lead(lookup, leader, before_waiting).await),
+            Role::Leader(leader) => {
+                let variant_of = |names: &[String]| rule.variant(names);
+                return Some(lead(lookup, leader, &variant_of, before_waiting).await);
+            }
             Role::Waiter(waiter) => waiter,
         };
         before_waiting();
@@ -174,6 +177,7 @@ pub(super) fn join_flight(lookup: &Lookup, may_carry: bool) -> Role {
 pub(super) async fn lead<A>(
     lookup: &mut Lookup,
     leader: Leader,
+    variant_of: VariantOf<'_>,
     before_waiting: BeforeWaiting<'_>,
 ) -> Turn<A> {
     // If our last fill was invalidated, another instance's probably will be too. Then wait for one
@@ -218,7 +222,7 @@ pub(super) async fn lead<A>(
         lock_waits += 1;
         // Check for a new entry before queueing again, so that nobody queues for what the other
         // instance has just stored.
-        if lookup.has_changed_in_store().await {
+        if lookup.has_changed_in_store(variant_of).await {
             break;
         }
     }

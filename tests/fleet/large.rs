@@ -98,11 +98,27 @@ async fn a_hundred_invalidations_that_wait_for_a_dead_member_do_not_each_list_th
 }
 
 #[tokio::test]
-async fn a_damaged_tally_is_counted_again() {
+async fn a_tally_that_is_damaged_or_would_last_too_long_is_counted_again() {
     let redis = Redis::start();
     let writer = writer(builder(), &redis, &redis.url()).await;
-    redis.run::<()>(&["SET", "toc:tally", "damaged"]);
-    writer.clear().await.unwrap();
+    let old = format!("{} 1 1 0 500", redis.run::<String>(&["HGET", "toc:head", "epoch"]));
+    for tally in [&["damaged"][..], &[&old], &[&old, "EX", "600"]] {
+        redis.run::<()>(&[&["SET", "toc:tally"], tally].concat());
+        writer.clear().await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_dead_member_is_removed_though_its_lease_is_far_shorter_than_the_writers() {
+    let redis = Redis::start();
+    let writer = writer(builder().near_lease(LONG_LEASE), &redis, &redis.url()).await;
+    list_members(&redis, CROWD..CROWD + 1, 1000, 0);
+    // On a busy machine a wait can end before it has found the tally standing still.
+    eventually("it is removed", || async {
+        writer.clear().await.unwrap();
+        members(&redis) as u64 == CROWD
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -43,19 +43,25 @@ async fn two_hundred_misses_over_four_processes_make_one_call_without_hammering(
 
 #[tokio::test]
 async fn those_who_waited_for_another_instance_are_answered_from_one_copy_in_the_near_tier() {
-    let (redis, origin) = (Redis::start(), Origin::gated());
-    let (_holder, here) = instance(builder().near_capacity(0), &redis.url(), &origin).await;
-    let (_waiter, there) = instance(builder().near_lease(LONG_LEASE), &redis.url(), &origin).await;
-    origin.allow(1);
-    until(&there, "/0", NEAR).await;
-    let leader = start(&here, "/1", &[]);
-    origin.called(2).await;
-    let waiters: Vec<_> = (0..3).map(|_| start(&there, "/1", &[])).collect();
-    polled(&redis, 10).await;
-    origin.open();
-    leader.await.unwrap();
-    for seen in finish(waiters).await {
-        assert_eq!(seen.outcome(), NEAR);
+    for vary in [None, Some([("vary", "x-theme")])] {
+        let (redis, origin) = (Redis::start(), Origin::gated());
+        let app = async |builder: tower_output_cache::CacheBuilder| {
+            let cache = builder.connect(redis.url()).await.unwrap();
+            app_on(&cache, origin.respond(move |call| (vary, call.text)), policy())
+        };
+        let here = app(builder().near_capacity(0)).await;
+        let there = app(builder().near_lease(LONG_LEASE)).await;
+        origin.allow(1);
+        until(&there, "/0", NEAR).await;
+        let leader = start(&here, "/1", &[]);
+        origin.called(2).await;
+        let waiters: Vec<_> = (0..3).map(|_| start(&there, "/1", &[])).collect();
+        polled(&redis, 10).await;
+        origin.open();
+        leader.await.unwrap();
+        for seen in finish(waiters).await {
+            assert_eq!(seen.outcome(), NEAR, "{vary:?}");
+        }
     }
 }
 

@@ -95,6 +95,17 @@ fn a_log_that_starts_within_a_block_is_read_from_the_stream() {
 }
 
 #[test]
+fn of_a_block_that_is_too_long_a_member_reads_only_the_records_that_it_lacks() {
+    let (mut log, mut random) = (Log::new(), fastrand::Rng::with_seed(1));
+    (0..60).for_each(|_| log.append(16, &mut random));
+    log.check_after(57);
+    log.redis.run::<()>(&["PERSIST", "tail"]);
+    reset_counts(&log.redis);
+    log.check_after(57);
+    assert_eq!(calls(&log.redis, "xrange"), 1);
+}
+
+#[test]
 fn a_new_block_takes_the_place_of_an_old_one() {
     let (mut log, mut random) = (Log::new(), fastrand::Rng::with_seed(1));
     for block in [0, 160] {

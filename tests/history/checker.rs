@@ -16,7 +16,7 @@ pub(crate) const NEAR_CAPACITIES: [usize; 4] = [64 << 20, 64 << 20, 1 << 20, 0];
 /// Readers that never rest take every core. On a busy machine the store's calls then miss their
 /// deadline again and again, and no instance gets back to caching. A run with `HISTORY_READS` is
 /// taken to have the machine to itself.
-const REST_AMONG_OTHER_TESTS: usize = 24;
+const REST_AMONG_OTHER_TESTS: usize = 40;
 
 /// A store under test.
 pub(crate) trait Store: Sized + 'static {

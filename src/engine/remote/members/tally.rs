@@ -113,8 +113,10 @@ impl<'a> TallyWait<'a> {
 
     /// Whether a member seems to be dead, and there is still time to find out.
     fn stands_still(&self) -> bool {
-        self.acknowledged.is_some_and(|(_, since)| since.elapsed() >= self.lease / 4)
-            && self.leases_end.is_some_and(|end| Instant::now() < end)
+        self.acknowledged.zip(self.leases_end).is_some_and(|((_, since), end)| {
+            // The dead member's lease may be shorter than ours.
+            since.elapsed() >= self.lease.min(end - self.appended) / 4 && Instant::now() < end
+        })
     }
 
     /// Removes the suspects that can hold no lease, unless they have renewed it since.

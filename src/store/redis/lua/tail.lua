@@ -4,9 +4,15 @@ local BLOCK_RECORDS, BLOCK_BYTES, BLOCKS, TAIL_TTL = 64, 8192, 160, 5000
 -- Fewer records than this are as quick to read from the stream.
 local FEW_RECORDS = 3
 
--- The records after `before` up to `last`, which are the start of one block, each followed by a
--- space. Those that the tail at `key` lacks come from the stream, and are added to it.
-local function read_block(key, epoch, before, last, limit)
+-- The records after `from` up to `to` from the stream, each followed by a space.
+local function read_stream(from, to, limit)
+  local records = records_between(from, to, limit)
+  return records and table.concat(records, ' ') .. ' '
+end
+
+-- The same for the start of one block, from the tail at `key`. It adds the records that the tail
+-- lacks. A block that is too long, or whose start the stream has lost, is noted as having none.
+local function read_block(key, epoch, before, last)
   local field = string.format('%d', before / BLOCK_RECORDS % BLOCKS)
   local answer = redis.pcall('HMGET', key, field)
   if answer.err then
@@ -16,20 +22,20 @@ local function read_block(key, epoch, before, last, limit)
   local its_epoch, its_before, its_last, start = block:match('^(%d+) (%d+) (%d+) ()')
   its_before, its_last = tonumber(its_before), tonumber(its_last)
   local records, known = '', before
-  if its_epoch == epoch and its_before == before and before < its_last and its_last <= last then
-    records, known = block:sub(start), its_last
-  end
-  if known < last then
-    local more = records_between(known, last, limit)
-    if not more then
+  if its_epoch == epoch and its_before == before and its_last <= last then
+    if its_last <= before then
       return nil
     end
-    records = records .. table.concat(more, ' ') .. ' '
-    if #records <= BLOCK_BYTES then
-      redis.call('HSET', key, field, string.format('%s %d %d ', epoch, before, last) .. records)
-      redis.call('PEXPIRE', key, TAIL_TTL)
-    end
+    records, known = block:sub(start), its_last
   end
+  if known == last then
+    return records
+  end
+  local more = read_stream(known, last, BLOCK_BYTES / 16)
+  records = more and #records + #more <= BLOCK_BYTES and records .. more
+  local heading = string.format('%s %d %d ', epoch, before, records and last or before)
+  redis.call('HSET', key, field, heading .. (records or ''))
+  redis.call('PEXPIRE', key, TAIL_TTL)
   return records
 end
 
@@ -48,11 +54,12 @@ local function logged_by_tail(key, epoch, from, to, limit)
   end
   local parts, length = {}, 0
   for before = from - from % BLOCK_RECORDS, to - 1, BLOCK_RECORDS do
-    local records = read_block(key, epoch, before, math.min(before + BLOCK_RECORDS, to), limit)
-    records = records and skip_records(records, from - before)
+    local last = math.min(before + BLOCK_RECORDS, to)
+    local block = read_block(key, epoch, before, last)
+    local records = block and skip_records(block, from - before)
+      or read_stream(math.max(from, before), last, limit)
     if not records then
-      -- What is missing or too long may lie before `from`.
-      return logged(from, to, limit)
+      return nil
     end
     parts[#parts + 1], length = records, length + #records
     if length > 17 * limit then

@@ -3,9 +3,15 @@
 -- applies the log before it serves.
 --
 -- KEYS[3]  the tally
+local LONGEST_KEPT = 100
+
 local kept = redis.call('MGET', KEYS[3])[1]
 if kept and kept:find('^%d+ %d+ %d+ %d+ %d+$') then
-  return kept
+  -- It would last for longer if the server's clock were set back.
+  local left = redis.call('PTTL', KEYS[3])
+  if left >= 0 and left <= LONGEST_KEPT then
+    return kept
+  end
 end
 
 local epoch, sequence = find_position()
@@ -28,5 +34,5 @@ end
 local tally = string.format('%s %d %d %d %d', epoch, sequence, lowest, longest_lease, members)
 -- Counting 100 members takes about a tenth of the 2 ms for which that keeps it.
 -- A full Redis refuses this, and then each call counts.
-redis.pcall('SET', KEYS[3], tally, 'PX', 1 + math.floor(members / 50))
+redis.pcall('SET', KEYS[3], tally, 'PX', math.min(1 + math.floor(members / 50), LONGEST_KEPT))
 return tally

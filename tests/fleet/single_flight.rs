@@ -30,11 +30,12 @@ async fn two_hundred_misses_over_four_processes_make_one_call_without_hammering(
         eventually("all but its leader wait", || async { process.waiters().await == 49 }).await;
     }
 
-    // Three processes poll, each with one read at most every 15 ms. A slow machine only polls less.
+    // Three processes poll. Each makes up to 20 reads before its pause has grown to 15 ms, and a
+    // slow machine only polls less. The renewals of four leases have a read each, too.
     let started = Instant::now();
-    polled(&redis, 60).await;
-    let polls = u128::from(calls(&redis, "mget"));
-    assert!(polls <= 3 * (started.elapsed().as_millis() / 15 + 4), "{polls} polls");
+    polled(&redis, 180).await;
+    let (reads, millis) = (u128::from(calls(&redis, "mget")), started.elapsed().as_millis());
+    assert!(reads <= 3 * (20 + millis / 15) + 4 * (2 + millis / 250), "{reads} in {millis} ms");
 
     origin.open();
     assert!(finish(requests).await.iter().all(|seen| seen.text() == "v1"));

@@ -113,12 +113,8 @@ async fn a_dead_member_is_removed_though_its_lease_is_far_shorter_than_the_write
     let redis = Redis::start();
     let writer = writer(builder().near_lease(LONG_LEASE), &redis, &redis.url()).await;
     list_members(&redis, CROWD..CROWD + 1, 1000, 0);
-    // On a busy machine a wait can end before it has found the tally standing still.
-    eventually("it is removed", || async {
-        writer.clear().await.unwrap();
-        members(&redis) as u64 == CROWD
-    })
-    .await;
+    writer.clear().await.unwrap();
+    assert_eq!(members(&redis) as u64, CROWD);
 }
 
 #[tokio::test]

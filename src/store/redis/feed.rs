@@ -19,6 +19,9 @@ use crate::store::{Position, StoreFuture};
 
 const RECORDS_PER_WAIT: usize = 32;
 
+/// What `renew.lua` returns: the epoch, the sequence, the scopes and the tally.
+type Renewed = (Vec<u8>, u64, Option<Vec<u8>>, Option<Vec<u8>>);
+
 pub(super) struct RedisFeed {
     partition: Arc<RedisPartition>,
     /// Its own connection, so that it can block, and no large entry delays a renewal.
@@ -76,7 +79,7 @@ impl Feed for RedisFeed {
             };
             let names = &self.follower.names;
             let keys = [names.tail.clone(), names.tally.clone(), names.mark.clone()];
-            let (epoch, sequence, scopes, tally): (Vec<u8>, u64, Option<Vec<u8>>, Option<Vec<u8>>) =
+            let (epoch, sequence, scopes, tally): Renewed =
                 self.follower.logged_script(&RENEW, &keys, arguments).await?;
             let epoch = Token::parse(&epoch).ok_or_else(|| malformed("epoch"))?;
             let scopes = scopes.and_then(|scopes| parse_renewed(&scopes));

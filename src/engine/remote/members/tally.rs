@@ -111,11 +111,11 @@ impl<'a> TallyWait<'a> {
         }
     }
 
-    /// Whether a member seems to be dead, and there is still time to find out.
+    /// Whether a member seems to be dead.
     fn stands_still(&self) -> bool {
         self.acknowledged.zip(self.leases_end).is_some_and(|((_, since), end)| {
             // The dead member's lease may be shorter than ours.
-            since.elapsed() >= self.lease.min(end - self.appended) / 4 && Instant::now() < end
+            since.elapsed() >= self.lease.min(end - self.appended) / 4
         })
     }
 
@@ -128,10 +128,12 @@ impl<'a> TallyWait<'a> {
         }
     }
 
-    /// The wait goes a little past the leases to remove a suspect, which spares the next one a wait.
+    /// The wait goes past the leases to remove a suspect, which spares the next one a wait.
     fn last_moment(&self) -> Option<Instant> {
         let leases_end = self.leases_end?;
-        let ends = self.suspects.iter().map(|(_, end)| *end);
-        Some(ends.filter(|end| *end <= leases_end + self.lease).fold(leases_end, Instant::max))
+        // One with a longer lease has caught up since it was listed, or would count in `leases_end`.
+        let suspects =
+            self.suspects.iter().filter(|(member, _)| self.appended + member.lease <= leases_end);
+        Some(suspects.map(|(_, end)| *end).fold(leases_end, Instant::max))
     }
 }

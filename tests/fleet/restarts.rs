@@ -64,9 +64,13 @@ async fn texts(app: &Router, ids: std::ops::Range<u32>) -> Vec<String> {
 async fn a_near_tier_replays_just_what_the_snapshot_lacks_of_a_writer_that_has_gone() {
     let (mut redis, origin) = (Redis::start(), Origin::new());
     let (_cache, app) = instance(keeping(), &redis.url(), &origin).await;
-    let writer = keeping().connect(redis.url()).await.unwrap();
+    let writer = builder().connect(redis.url()).await.unwrap();
     until(&app, "/0", NEAR).await;
     writer.invalidate_tag("item:0").await.unwrap();
+    // The journal dates all that one poll reads by the last of it. So a poll that read both
+    // invalidations would have this one replayed too. One of these scripts may be a renewal.
+    reset_counts(&redis);
+    eventually("the journal has polled", || async { calls(&redis, "evalsha") >= 2 }).await;
     texts(&app, 0..3).await;
     redis.run::<()>(&["SAVE"]);
     origin.write();

@@ -129,7 +129,8 @@ async fn clients_that_hang_up_midway_cost_memcached_no_connection() {
     let url = format!("memcached://127.0.0.1:{}", link.port);
     let (_cache, app) = instance(builder(), &url, &Origin::new()).await;
     for id in 0..40 {
-        link.hold("toc:l:");
+        // Not any command on a lock: the last fill's entry can be read before its lock is released.
+        link.hold("add toc:l:");
         let request = start(&app, &format!("/{id}"), &[]);
         eventually("it asks for the lock", || async { link.is_holding() }).await;
         request.abort();

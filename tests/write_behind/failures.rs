@@ -71,7 +71,14 @@ async fn a_record_that_no_longer_decodes_is_set_aside(fleet: Fleet) {
 
     let queue = database.drain(patient(&cache).max_tries(2)).await;
     queue.set("new", &1).await.unwrap();
-    assert!(queue.flush().await.unwrap_err().to_string().contains("set aside: 1500"));
+    // Each is tried again alone. On a busy machine those 3,000 round trips can outlast one flush.
+    let (mut error, mut set_aside) = (queue.flush().await.unwrap_err(), 0);
+    while error.kind() == tower_output_cache::ErrorKind::Overloaded {
+        let more = queue.set_aside().await.unwrap().len();
+        assert!(std::mem::replace(&mut set_aside, more) < more, "{error}");
+        error = queue.flush().await.unwrap_err();
+    }
+    assert!(error.to_string().contains("set aside: 1500"), "{error}");
     assert_eq!(database.batches().join(" "), "new=1 removed=-");
     let records = queue.set_aside().await.unwrap();
     assert!(records.len() == 1500 && records.iter().all(|record| record.encoded == b"\xa6secret"));

@@ -228,6 +228,27 @@ async fn a_late_farewell_does_not_remove_a_member_that_has_joined_again() {
 
 /// A request to join says "I serve nothing", which acknowledges the whole log.
 #[tokio::test]
+async fn a_renewal_that_is_on_its_way_at_shutdown_leaves_no_member_behind() {
+    let (redis, origin) = (Redis::start(), Origin::new());
+    let link = Proxy::to(redis.server.port);
+    let (cache, app) = instance(builder().near_lease(LONG_LEASE), &link.url(), &origin).await;
+    until(&app, "/1", NEAR).await;
+    following(&redis).await;
+    // Only a renewal names the lease.
+    link.hold("\r\n60000\r\n");
+    cache.invalidate_tag("other").await.unwrap();
+    eventually("the renewal is held up", || async { link.is_holding() }).await;
+    reset_counts(&redis);
+    let shutdown = tokio::spawn(async move { cache.shutdown().await });
+    // Time for a farewell to overtake it.
+    tokio::time::sleep(Duration::from_millis(100)).await;
+    link.release();
+    shutdown.await.unwrap().unwrap();
+    eventually("both have arrived", || async { calls(&redis, "evalsha") >= 2 }).await;
+    assert_eq!(members(&redis), 0);
+}
+
+#[tokio::test]
 async fn a_late_request_to_join_acknowledges_nothing() {
     let (redis, origin) = (Redis::start(), Origin::new());
     let link = Proxy::to(redis.server.port);

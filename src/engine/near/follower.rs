@@ -53,9 +53,16 @@ impl Follower {
     pub(super) async fn run(self, stop: impl Future<Output = ()>) {
         let (mut stop, mut progress) = (pin!(stop), Progress::default());
         loop {
+            let time_to_leave = async {
+                let is_stopped = tokio::select! {
+                    () = &mut stop => true,
+                    () = self.demand.until_idle() => false,
+                };
+                self.members.await_renewal().await;
+                is_stopped
+            };
             let is_stopped = tokio::select! {
-                () = &mut stop => true,
-                () = self.demand.until_idle() => false,
+                is_stopped = time_to_leave => is_stopped,
                 never = self.keep_following(&mut progress) => match never {},
                 () = self.members.keep_sweeping() => true,
             };

@@ -30,14 +30,23 @@ pub(in crate::engine) struct Members {
     timeout: Duration,
     /// The latest epoch, and when any lease granted under an earlier one has run out.
     epoch: Mutex<Option<(Token, Instant)>>,
+    /// Held while a renewal is on its way.
+    renewing: tokio::sync::Mutex<()>,
     /// When an invalidation last asked for a large fleet's roster.
     listed_at: Mutex<Option<Instant>>,
 }
 
 impl Members {
     pub(super) fn new(feed: Arc<dyn Feed>, lease: Duration, timeout: Duration) -> Arc<Self> {
-        let (epoch, listed_at) = (Mutex::new(None), Mutex::new(None));
-        Arc::new(Self { feed, id: Token::random(), lease, timeout, epoch, listed_at })
+        Arc::new(Self {
+            feed,
+            id: Token::random(),
+            lease,
+            timeout,
+            epoch: Mutex::default(),
+            renewing: Default::default(),
+            listed_at: Mutex::default(),
+        })
     }
 
     pub(in crate::engine) fn lease(&self) -> Duration {
@@ -49,10 +58,18 @@ impl Members {
         &self,
         applied: Option<Position>,
     ) -> Result<Renewal, Error> {
+        let _renewing = self.renewing.lock().await;
         let renewal =
             within(self.patience(), self.feed.renew(self.id, self.lease, applied)).await?;
         self.note_epoch(renewal.position.epoch);
         Ok(renewal)
+    }
+
+    /// Waits a little for a renewal that is on its way. It races with a farewell, which takes another
+    /// connection. If it came second it would list this member again, and the next invalidation
+    /// would wait for a whole lease.
+    pub(in crate::engine) async fn await_renewal(&self) {
+        let _ = within(self.timeout, async { Ok(self.renewing.lock().await) }).await;
     }
 
     /// The next records after `position`, or none when it is time to renew the lease.

@@ -16,7 +16,7 @@ pub(crate) use example::{Example, fetch};
 pub(crate) use logs::Logs;
 pub(crate) use memcached::Memcached;
 pub(crate) use rig::*;
-pub(crate) use server::{Redis, Server, free_port};
+pub(crate) use server::{Redis, Server, claim_port, free_port};
 use tower_output_cache::{Cache, CacheBuilder, CacheLayer, CachePolicy};
 pub(crate) use twemproxy::twemproxy;
 

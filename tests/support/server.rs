@@ -1,7 +1,7 @@
 //! Real servers on loopback, each stopped by its process id when it is dropped.
 
 use std::fs::File;
-use std::net::{TcpListener, TcpStream};
+use std::net::{TcpStream, UdpSocket};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::Mutex;
@@ -14,18 +14,23 @@ use super::PATIENCE;
 /// A port that nothing listens on, and that no other test takes while this process lives. It is
 /// below the range that the system hands out, so a server can stop and come back on it.
 pub(crate) fn free_port() -> u16 {
-    static CLAIMS: Mutex<Vec<std::net::UdpSocket>> = Mutex::new(Vec::new());
+    static CLAIMS: Mutex<Vec<UdpSocket>> = Mutex::new(Vec::new());
     let first = 10_000 + (std::process::id() % 200) as u16 * 100;
-    for port in (first..32_000).chain(10_000..first) {
-        // The UDP socket is the claim, which other test processes see too.
-        if let Ok(claim) = std::net::UdpSocket::bind(("127.0.0.1", port))
-            && TcpListener::bind(("127.0.0.1", port)).is_ok()
-        {
-            CLAIMS.lock().unwrap().push(claim);
-            return port;
-        }
-    }
-    panic!("no free port");
+    let mut ports = (first..32_000).chain(10_000..first);
+    let (port, claim) =
+        ports.find_map(|port| Some((port, claim_port(port)?))).expect("a free port");
+    CLAIMS.lock().unwrap().push(claim);
+    port
+}
+
+/// Claims a TCP port, if it is free. The UDP socket is the claim, which other test processes see too.
+pub(crate) fn claim_port(port: u16) -> Option<UdpSocket> {
+    let claim = UdpSocket::bind(("127.0.0.1", port)).ok()?;
+    // This must not listen. A process that another test is starting has a copy of it until its
+    // `exec`, and that copy would take the connection which asks whether the server is up.
+    let probe = tokio::net::TcpSocket::new_v4().unwrap();
+    probe.set_reuseaddr(true).unwrap();
+    probe.bind(([127, 0, 0, 1], port).into()).is_ok().then_some(claim)
 }
 
 /// A process that listens on `port`, or on none if that is zero, in a directory of its own.

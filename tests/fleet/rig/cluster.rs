@@ -1,9 +1,7 @@
 //! A Redis Cluster on loopback.
 
-use std::net::{TcpListener, UdpSocket};
-
 use super::{await_replication, wait_until};
-use crate::support::{Redis, Server};
+use crate::support::{Redis, Server, claim_port};
 
 const SLOTS: usize = 16384;
 
@@ -81,13 +79,9 @@ impl Cluster {
     }
 
     fn add_node(&mut self, settings: impl FnOnce(u16) -> Vec<String>) -> &Redis {
-        let claim = |port| {
-            let claim = UdpSocket::bind(("127.0.0.1", port)).ok()?;
-            TcpListener::bind(("127.0.0.1", port)).is_ok().then_some(claim)
-        };
         let (port, claims) = (10_000..22_000)
             .rev()
-            .find_map(|port| Some((port, [claim(port)?, claim(Self::bus_port(port))?])))
+            .find_map(|port| Some((port, [claim_port(port)?, claim_port(Self::bus_port(port))?])))
             .expect("a free pair of ports");
         // No later test may get these ports. A dropped cache goes on replaying what it owes to its
         // address, and would clear another test's Cluster there.

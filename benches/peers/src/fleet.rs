@@ -46,7 +46,12 @@ async fn measure(members: usize) {
         caches.push(cache);
     }
     tokio::time::sleep(Duration::from_secs(1)).await;
-    assert!(redis.info("blocked_clients:") >= (members / 2) as f64, "too few follow the log");
+    // Redis ends their waits for the log in groups, so at any one moment most may be renewing.
+    let are_waiting = |_| {
+        std::thread::sleep(Duration::from_millis(20));
+        redis.info("blocked_clients:") >= members as f64 * 0.9
+    };
+    assert!((0..100).any(are_waiting), "too few follow the log");
     let totals = || [redis.commands(), redis.cpu_seconds(), redis.info("total_net_output_bytes:")];
     let since = |before: [f64; 3], count: f64| {
         let now = totals();

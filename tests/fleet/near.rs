@@ -226,7 +226,6 @@ async fn a_late_farewell_does_not_remove_a_member_that_has_joined_again() {
     assert_eq!((get(&app, "/1").await.outcome(), members(&redis)), (NEAR, 1));
 }
 
-/// A request to join says "I serve nothing", which acknowledges the whole log.
 #[tokio::test]
 async fn a_renewal_that_is_on_its_way_at_shutdown_leaves_no_member_behind() {
     let (redis, origin) = (Redis::start(), Origin::new());
@@ -248,6 +247,7 @@ async fn a_renewal_that_is_on_its_way_at_shutdown_leaves_no_member_behind() {
     assert_eq!(members(&redis), 0);
 }
 
+/// A request to join says "I serve nothing", which acknowledges the whole log.
 #[tokio::test]
 async fn a_late_request_to_join_acknowledges_nothing() {
     let (redis, origin) = (Redis::start(), Origin::new());

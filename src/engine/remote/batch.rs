@@ -7,7 +7,6 @@ use std::collections::HashMap;
 use std::future::poll_fn;
 use std::hash::Hash;
 use std::mem::{replace, take};
-use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::task::Poll;
@@ -25,7 +24,7 @@ use crate::Error;
 use crate::store::Read;
 use crate::store::key::Key;
 use crate::store::scope::Scope;
-use crate::util::lock;
+use crate::util::{BoxFuture, lock};
 
 /// A batch with this many keys and scopes, or this many bytes expected, takes no more.
 const MAX_NAMES: usize = 1024;
@@ -52,14 +51,13 @@ struct Batch {
     wanted: Mutex<Wanted>,
     budget: Budget,
     /// Set if it was full, and so was sent before its [`Sender`] had a turn.
-    early_call: Mutex<Option<Call>>,
+    early_call: Mutex<Option<BoxFuture<'static, Answer>>>,
     answer: OnceLock<Answer>,
     answered: Notify,
 }
 
 /// With what the call spent of its budget.
 type Answer = Result<(Read, Budget), Error>;
-type Call = Pin<Box<dyn Future<Output = Answer> + Send>>;
 
 #[derive(Default)]
 struct Wanted {
@@ -78,7 +76,8 @@ struct Distinct<T> {
     places: HashMap<T, usize, DefaultHashBuilder>,
 }
 
-/// Sends one batch, and wakes its readers from their own runtime. If its runtime ends first, the batch's readers get an error.
+/// Sends one batch, and wakes its readers from their own runtime. If that ends first, they get
+/// an error.
 struct Sender {
     batcher: Arc<Batcher>,
     batch: Arc<Batch>,

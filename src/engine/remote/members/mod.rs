@@ -110,10 +110,7 @@ impl Members {
             Receipt::SmallFleet(roster) => self.await_each(roster).await,
             Receipt::LargeFleet { record, members } => {
                 let settled = self.note_epoch(record.epoch);
-                let listed = || self.list_those_behind(record);
-                TallyWait::new(&*self.feed, record, self.lease, self.timeout)
-                    .run(members, listed)
-                    .await?;
+                TallyWait::new(self, record).run(members).await?;
                 wait_until(settled).await;
             }
         }
@@ -121,18 +118,24 @@ impl Members {
     }
 
     /// The members that haven't acknowledged `record`. A large fleet's roster is costly, so this
-    /// gives `None` if it was asked less than a lease ago.
-    async fn list_those_behind(&self, record: Position) -> Option<Vec<Member>> {
+    /// lists none if it was asked less than a lease ago, or if the store doesn't answer.
+    async fn list_those_behind(&self, record: Position) -> Vec<Member> {
         {
             let mut listed_at = lock(&self.listed_at);
             if listed_at.is_some_and(|listed_at| listed_at.elapsed() < self.lease) {
-                return None;
+                return Vec::new();
             }
             *listed_at = Some(Instant::now());
         }
-        let mut members = self.others(within(self.timeout, self.feed.roster()).await.ok()?.members);
+        let mut members = self.list_others().await;
         members.retain(|member| !member.applied.reaches(record));
-        Some(members)
+        members
+    }
+
+    /// Lists none if the store doesn't answer.
+    async fn list_others(&self) -> Vec<Member> {
+        let roster = within(self.timeout, self.feed.roster()).await;
+        roster.map_or(Vec::new(), |roster| self.others(roster.members))
     }
 
     /// Waits until each member acknowledges the roster's position, or its lease has run out.
@@ -168,8 +171,7 @@ impl Members {
     /// members there are, the less often each does it.
     pub(in crate::engine) async fn keep_sweeping(&self) {
         loop {
-            let roster = within(self.timeout, self.feed.roster()).await;
-            let others = roster.map_or(Vec::new(), |roster| self.others(roster.members));
+            let others = self.list_others().await;
             sleep(others.iter().map(|member| member.lease).fold(self.lease, Duration::max)).await;
             self.forget(&others).await;
             sleep(self.lease.mul_f64(others.len().saturating_sub(1) as f64)).await;

@@ -7,20 +7,18 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::Members;
 use crate::Error;
 use crate::engine::remote::deadline::within;
 use crate::store::Position;
-use crate::store::feed::{Feed, Member, Tally, renewal_spacing};
+use crate::store::feed::{Member, Tally, renewal_spacing};
 
 /// The store keeps a tally for less than this, so a later one was counted after the record.
 const OLDEST_TALLY: Duration = Duration::from_millis(200);
 
 pub(super) struct TallyWait<'a> {
-    feed: &'a dyn Feed,
+    members: &'a Members,
     record: Position,
-    /// This instance's own.
-    lease: Duration,
-    timeout: Duration,
     appended: Instant,
     /// When every lease from before the record has run out. A later one starts with it applied.
     leases_end: Option<Instant>,
@@ -31,17 +29,10 @@ pub(super) struct TallyWait<'a> {
 }
 
 impl<'a> TallyWait<'a> {
-    pub(super) fn new(
-        feed: &'a dyn Feed,
-        record: Position,
-        lease: Duration,
-        timeout: Duration,
-    ) -> Self {
+    pub(super) fn new(members: &'a Members, record: Position) -> Self {
         Self {
-            feed,
+            members,
             record,
-            lease,
-            timeout,
             appended: Instant::now(),
             leases_end: None,
             acknowledged: None,
@@ -53,15 +44,12 @@ impl<'a> TallyWait<'a> {
     ///
     /// Fails if for a whole lease the store is silent, or has lost the member list. Another member's
     /// lease may be longer than ours, so there is no telling when it has run out.
-    pub(super) async fn run<F: Future<Output = Option<Vec<Member>>>>(
-        mut self,
-        members: usize,
-        list_those_behind: impl Fn() -> F,
-    ) -> Result<(), Error> {
+    pub(super) async fn run(mut self, fleet_size: usize) -> Result<(), Error> {
+        let lease = self.members.lease;
         // Asking sooner than the members can have answered would only slow them down.
-        let shortest_pause = renewal_spacing(members, self.lease) / 2;
+        let shortest_pause = renewal_spacing(fleet_size, lease) / 2;
         loop {
-            let pause = (self.appended.elapsed() / 4).min(self.lease / 10).max(shortest_pause);
+            let pause = (self.appended.elapsed() / 4).min(lease / 10).max(shortest_pause);
             sleep(pause).await;
             let asked = Instant::now();
             // An answer that was slow to come says nothing of the time after it was asked for.
@@ -74,14 +62,14 @@ impl<'a> TallyWait<'a> {
                 None => Instant::now(),
             };
             if self.suspects.is_empty() && self.stands_still() {
-                let behind = list_those_behind().await.unwrap_or_default();
+                let behind = self.members.list_those_behind(self.record).await;
                 let with_end = |member: Member| (member.clone(), Instant::now() + member.lease);
                 self.suspects = behind.into_iter().map(with_end).collect();
             }
             self.forget_the_dead().await;
             match self.last_moment() {
                 Some(end) if Instant::now() >= end => return Ok(()),
-                None if in_doubt_until >= self.appended + self.lease.max(OLDEST_TALLY) => {
+                None if in_doubt_until >= self.appended + lease.max(OLDEST_TALLY) => {
                     return Err(Error::unavailable(
                         "the store took an invalidation, and then didn't say whether every near tier has it",
                     ));
@@ -93,7 +81,7 @@ impl<'a> TallyWait<'a> {
 
     /// If the store doesn't answer, the leases run out all the same.
     async fn poll(&self) -> Option<Tally> {
-        let tally = within(self.timeout, self.feed.tally());
+        let tally = within(self.members.timeout, self.members.feed.tally());
         match self.last_moment() {
             Some(end) => timeout_at(end, tally).await.ok()?.ok()?,
             None => tally.await.ok()?,
@@ -115,7 +103,7 @@ impl<'a> TallyWait<'a> {
     fn stands_still(&self) -> bool {
         self.acknowledged.zip(self.leases_end).is_some_and(|((_, since), end)| {
             // The dead member's lease may be shorter than ours.
-            since.elapsed() >= self.lease.min(end - self.appended) / 4
+            since.elapsed() >= self.members.lease.min(end - self.appended) / 4
         })
     }
 
@@ -123,9 +111,7 @@ impl<'a> TallyWait<'a> {
     async fn forget_the_dead(&mut self) {
         let silent = self.suspects.extract_if(.., |(_, end)| Instant::now() >= *end);
         let silent: Vec<Member> = silent.map(|(member, _)| member).collect();
-        if !silent.is_empty() {
-            let _ = within(self.timeout, self.feed.forget(&silent)).await;
-        }
+        self.members.forget(&silent).await;
     }
 
     /// The wait goes past the leases to remove a suspect, which spares the next one a wait.

@@ -24,7 +24,7 @@ use crate::store::format;
 use crate::store::key::KeyHasher;
 use crate::store::memcached::{MemcachedUrl, NodeList, read_reply};
 use crate::store::memory::Memory;
-use crate::store::redis::RedisServers;
+use crate::store::redis;
 use crate::store::reuse::Failure;
 use crate::store::scope::Scope;
 use crate::store::token::Token;
@@ -186,7 +186,7 @@ fn url(input: &[u8]) {
         format!(":{SECRET}@{text}"),
     ] {
         for scheme in ["redis", "rediss+cluster", "redis+sentinel", "redis+unix"] {
-            let parsed = format!("{:?}", RedisServers::parse(scheme, &rest));
+            let parsed = format!("{:?}", redis::parse_url(scheme, &rest));
             assert!(
                 !parsed.contains(SECRET) || text.contains(SECRET),
                 "{scheme}://{rest} shows {parsed}"

@@ -3,7 +3,7 @@
 #[cfg(feature = "memcached")]
 use super::memcached::MemcachedUrl;
 #[cfg(feature = "redis")]
-use super::redis::RedisServers;
+use super::redis::{self, RedisServers};
 use crate::Error;
 
 const SCHEMES: &str = "memory:, off:, redis://, rediss://, valkey://, valkeys://, redis+unix://, \
@@ -33,7 +33,7 @@ impl StoreUrl {
             #[cfg(feature = "redis")]
             ("redis", "unix", Some(rest))
             | ("redis" | "rediss", "" | "cluster" | "sentinel", Some(rest)) => {
-                Ok(Self::Redis(Box::new(RedisServers::parse(&scheme, rest)?)))
+                Ok(Self::Redis(Box::new(redis::parse_url(&scheme, rest)?)))
             }
             #[cfg(not(feature = "redis"))]
             ("redis" | "rediss", _, Some(_)) => {

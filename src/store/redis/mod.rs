@@ -37,6 +37,7 @@ use self::reads::Reads;
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::replies::fuzz;
 pub use self::servers::RedisServers;
+pub(crate) use self::url::parse_url;
 use super::net::Logins;
 use super::{Partition, SharedStore};
 use crate::util::BoxFuture;

@@ -3,45 +3,43 @@
 use percent_encoding::percent_decode_str;
 use redis::{Client, IntoConnectionInfo};
 
-use super::RedisServers;
+use super::servers::RedisServers;
 use crate::Error;
 
 const MAX_HOSTS: usize = 64;
 const SENTINEL_PORT: u16 = 26379;
 
-impl RedisServers {
-    /// Parses `scheme://rest`. `scheme` is lower case, and one that starts with `redis`.
-    pub(crate) fn parse(scheme: &str, rest: &str) -> Result<Self, Error> {
-        let (transport, topology) = scheme.split_once('+').unwrap_or((scheme, ""));
-        if transport == "rediss" && !cfg!(feature = "redis-tls") {
-            return Err(Error::invalid(format!(
-                "`{scheme}://` needs the `redis-tls` feature of tower-output-cache"
-            )));
+/// Parses `scheme://rest`. `scheme` is lower case, and one that starts with `redis`.
+pub(crate) fn parse_url(scheme: &str, rest: &str) -> Result<RedisServers, Error> {
+    let (transport, topology) = scheme.split_once('+').unwrap_or((scheme, ""));
+    if transport == "rediss" && !cfg!(feature = "redis-tls") {
+        return Err(Error::invalid(format!(
+            "`{scheme}://` needs the `redis-tls` feature of tower-output-cache"
+        )));
+    }
+    if topology == "unix" {
+        if rest.split('?').next().is_some_and(|path| path.contains('=')) {
+            return Err(bad("the socket's path has `=` in it; options follow a `?`"));
         }
-        if topology == "unix" {
-            if rest.split('?').next().is_some_and(|path| path.contains('=')) {
-                return Err(bad("the socket's path has `=` in it; options follow a `?`"));
-            }
-            check_options(rest, &["db", "user", "pass", "protocol"])?;
-            return client(&format!("redis+unix://{rest}")).map(Self::from);
+        check_options(rest, &["db", "user", "pass", "protocol"])?;
+        return client(&format!("redis+unix://{rest}")).map(RedisServers::from);
+    }
+    let url = Url::split(transport, rest)?;
+    match (transport, url.fragment()) {
+        (_, "") | ("rediss", "#insecure") => {}
+        (_, "#insecure") => return Err(bad("`#insecure` is for TLS, which is `rediss://`")),
+        _ => return Err(bad("only `#insecure` may end it; percent-encode `#` in a password")),
+    }
+    let known = ["protocol", "sentinel_username", "sentinel_password"];
+    check_options(url.options, if topology == "sentinel" { &known } else { &known[..1] })?;
+    match topology {
+        "cluster" if !matches!(url.path, "" | "0") => Err(bad("a Cluster has only database 0")),
+        "cluster" => Ok(RedisServers::cluster(url.each_host(|host| url.client(host, ""))?)),
+        "sentinel" => url.sentinel(),
+        _ if url.hosts.len() > 1 => {
+            Err(bad("several hosts need `redis+cluster://` or `redis+sentinel://`"))
         }
-        let url = Url::split(transport, rest)?;
-        match (transport, url.fragment()) {
-            (_, "") | ("rediss", "#insecure") => {}
-            (_, "#insecure") => return Err(bad("`#insecure` is for TLS, which is `rediss://`")),
-            _ => return Err(bad("only `#insecure` may end it; percent-encode `#` in a password")),
-        }
-        let known = ["protocol", "sentinel_username", "sentinel_password"];
-        check_options(url.options, if topology == "sentinel" { &known } else { &known[..1] })?;
-        match topology {
-            "cluster" if !matches!(url.path, "" | "0") => Err(bad("a Cluster has only database 0")),
-            "cluster" => Ok(Self::cluster(url.each_host(|host| url.client(host, ""))?)),
-            "sentinel" => url.sentinel(),
-            _ if url.hosts.len() > 1 => {
-                Err(bad("several hosts need `redis+cluster://` or `redis+sentinel://`"))
-            }
-            _ => url.client(url.hosts[0], url.path).map(Self::from),
-        }
+        _ => url.client(url.hosts[0], url.path).map(RedisServers::from),
     }
 }
 

@@ -22,7 +22,7 @@ const MAX_FAILURES: u32 = 2;
 const STALE: Outcome = Outcome::Stale(Staleness::Error);
 
 /// What a look-up has for one request.
-enum Verdict<A> {
+enum LookedUp<A> {
     /// With the entry, if that is due for a refresh.
     Hit(A, Outcome, Option<Arc<Entry>>),
     /// With the entry that wouldn't do, if any, and why not.
@@ -34,12 +34,12 @@ pub(crate) async fn answer<D: FrontDoor>(mut lookup: Lookup, mut door: D) -> (D:
     loop {
         // 1. Look up. A hit is the answer, and its entry may be refreshed behind it.
         let unusable = match look_up(&mut lookup, door.rule()).await {
-            Verdict::Hit(answer, outcome, None) => return (answer, outcome),
-            Verdict::Hit(answer, outcome, Some(entry)) => {
+            LookedUp::Hit(answer, outcome, None) => return (answer, outcome),
+            LookedUp::Hit(answer, outcome, Some(entry)) => {
                 door.refresh(Refresh::new(lookup), entry);
                 return (answer, outcome);
             }
-            Verdict::Miss(unusable) => unusable,
+            LookedUp::Miss(unusable) => unusable,
         };
 
         // 2. Wait for another request's fill, or lead one. 3. A leader queues for its turn.
@@ -50,7 +50,7 @@ pub(crate) async fn answer<D: FrontDoor>(mut lookup: Lookup, mut door: D) -> (D:
             wish => wish,
         };
         let fallback = Fallback::new(&lookup, door.rule(), unusable);
-        let (rule, before_waiting) = door.prepare_to_wait();
+        let (rule, before_waiting) = door.rule_and_before_waiting();
         let turn = Box::pin(take_turn(&mut lookup, wish, rule, before_waiting));
         let turn = fallback.unless_too_slow(turn).await;
         let reason = match turn {
@@ -70,31 +70,32 @@ pub(crate) async fn answer<D: FrontDoor>(mut lookup: Lookup, mut door: D) -> (D:
         } else if let Some(refusal) = door.refuse(reason) {
             return (refusal, Outcome::Bypass(reason));
         } else {
+            // This front door can't refuse, so the next round runs its handler despite the cap.
             lookup.ignore_cap();
         }
     }
 }
 
-async fn look_up<A>(lookup: &mut Lookup, rule: &impl EntryRule<A>) -> Verdict<A> {
+async fn look_up<A>(lookup: &mut Lookup, rule: &impl EntryRule<A>) -> LookedUp<A> {
     let Some(found) = lookup.find(&|names| rule.variant(names)).await else {
-        return Verdict::Miss(None);
+        return LookedUp::Miss(None);
     };
     let reuse = rule.reuse(&found.entry, Instant::now());
     let Some(outcome) = outcome_of_serving(&found, reuse) else {
-        return Verdict::Miss(Some((found.entry, reuse)));
+        return LookedUp::Miss(Some((found.entry, reuse)));
     };
     lookup.note_found(&found);
     let is_due = matches!(reuse, Reuse::Expiring | Reuse::WhileRevalidating);
     let due = is_due.then(|| Arc::clone(&found.entry));
     rule.answer(found.entry)
-        .map_or(Verdict::Miss(None), |answer| Verdict::Hit(answer, outcome, due))
+        .map_or(LookedUp::Miss(None), |answer| LookedUp::Hit(answer, outcome, due))
 }
 
 /// What a stale entry has to cover, to stand in for a fill that was denied for this reason.
 fn failure_of(reason: Reason) -> Option<Failure> {
     match reason {
         Reason::ServiceError => Some(Failure::Service),
-        Reason::Overloaded => Some(Failure::Answer),
+        Reason::Overloaded => Some(Failure::BadOrLate),
         _ => None,
     }
 }

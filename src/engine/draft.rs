@@ -27,9 +27,9 @@ pub(crate) struct Variant {
     /// The request fields that choose between the key's variants.
     pub(crate) names: Vary,
     pub(crate) key: Key,
-    /// Whether the directory names all of those already, and this response only some. It then
-    /// leaves the directory to expire, so that a name which no response uses any more is forgotten.
-    pub(crate) leaves_directory: bool,
+    /// Set if the directory has all of `names`, and this response varies by only some of them. The
+    /// directory is then not rewritten, so it expires, and a name that no response uses is forgotten.
+    pub(crate) skips_directory_write: bool,
 }
 
 impl Draft {

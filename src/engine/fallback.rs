@@ -25,7 +25,7 @@ impl<R: EntryRule<A>, A> Fallback<R, A> {
     pub(super) fn new(lookup: &Lookup, rule: &R, unusable: Option<(Arc<Entry>, Reuse)>) -> Self {
         let stale = unusable.map(|(entry, reuse)| {
             let may_leave =
-                reuse == Reuse::Expired && rule.covers(Failure::Answer, &entry, Instant::now());
+                reuse == Reuse::Expired && rule.covers(Failure::BadOrLate, &entry, Instant::now());
             let soft_deadline = lookup.soft_deadline().filter(|_| may_leave);
             Box::new(Stale { rule: rule.clone(), lookup: lookup.clone(), entry, soft_deadline })
         });
@@ -65,7 +65,7 @@ impl<R: EntryRule<A>, A> Fallback<R, A> {
         tokio::select! {
             biased;
             done = work => Ok(done),
-            Some(answer) = self.answer(Some(Failure::Answer)) => Err(answer),
+            Some(answer) = self.answer(Some(Failure::BadOrLate)) => Err(answer),
         }
     }
 }

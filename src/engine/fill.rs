@@ -238,8 +238,9 @@ impl Fill {
         else {
             let stored = self.keep_without_shared_store(&upload);
             if stored == Err(Reason::StoreError) {
-                // Only those who wait get this entry. If the handler never paused, the requests
-                // that came with this one haven't had the chance to, and would each run it again.
+                // The entry is not stored, so only the flight's waiters get it. If the handler never
+                // yielded, requests that came with this one haven't joined the flight yet. Let them,
+                // or each would run the handler again.
                 tokio::task::yield_now().await;
             }
             self.conclude(upload, stored, checked);
@@ -266,7 +267,7 @@ impl Fill {
         let Lookup { engine, key, scopes, .. } = &self.lookup;
         let scopes = self.reader.with_inherited(|inherited| draft.complete(scopes, inherited))?;
         let (vary, entry_key, writes_directory) = match draft.variant.clone() {
-            Some(variant) => (Some(variant.names), variant.key, !variant.leaves_directory),
+            Some(variant) => (Some(variant.names), variant.key, !variant.skips_directory_write),
             None => (None, *key, false),
         };
         let (mut record, entry) =
@@ -281,7 +282,7 @@ impl Fill {
 
     async fn commit(&mut self, remote: &Remote, upload: &Upload) -> Result<Storing, Reason> {
         let reservation = self.reservation.as_mut().ok_or(Reason::StoreError)?;
-        match remote.commit(reservation, upload).await {
+        match upload.commit(remote, reservation).await {
             Ok(()) => {
                 // It is stored, whether or not the near tier takes a copy.
                 let _ = self.keep_locally(upload, false);

@@ -23,7 +23,7 @@ pub(crate) trait FrontDoor {
 
     /// The rule, and what to call if the request has to wait. That gives up whatever the request
     /// holds for running its handler, which other requests may need meanwhile.
-    fn prepare_to_wait(&mut self) -> (&Self::Rule, impl FnMut() + Send);
+    fn rule_and_before_waiting(&mut self) -> (&Self::Rule, impl FnMut() + Send);
 
     /// Runs the handler, and ends the fill with its result.
     fn fill(self, fill: Box<Fill>) -> impl Future<Output = Filled<Self::Answer>>;

@@ -16,11 +16,11 @@ use crate::telemetry::{Counters, Tier};
 
 pub(crate) struct Local {
     memory: Arc<Memory>,
-    role: Role,
+    role: LocalRole,
     counters: Arc<Counters>,
 }
 
-pub(super) enum Role {
+pub(super) enum LocalRole {
     /// There is no shared store.
     Store,
     NearTier(Near),
@@ -29,18 +29,18 @@ pub(super) enum Role {
 }
 
 impl Local {
-    pub(super) fn new(memory: Arc<Memory>, role: Role, counters: Arc<Counters>) -> Self {
+    pub(super) fn new(memory: Arc<Memory>, role: LocalRole, counters: Arc<Counters>) -> Self {
         Self { memory, role, counters }
     }
 
     pub(super) fn near(&self) -> Option<&Near> {
-        if let Role::NearTier(near) = &self.role { Some(near) } else { None }
+        if let LocalRole::NearTier(near) = &self.role { Some(near) } else { None }
     }
 
     /// What a hit here is reported as.
     #[inline]
     pub(crate) fn tier(&self) -> Tier {
-        if matches!(self.role, Role::Store) { Tier::Memory } else { Tier::Near }
+        if matches!(self.role, LocalRole::Store) { Tier::Memory } else { Tier::Near }
     }
 
     /// The key that a request's entry would be under, and a valid entry there, fresh or not.
@@ -89,9 +89,9 @@ impl Local {
     #[inline]
     fn may_serve(&self, now: Instant) -> bool {
         match &self.role {
-            Role::Store => true,
-            Role::NearTier(near) => near.is_leased(now),
-            Role::Off => false,
+            LocalRole::Store => true,
+            LocalRole::NearTier(near) => near.is_leased(now),
+            LocalRole::Off => false,
         }
     }
 
@@ -137,7 +137,7 @@ impl Local {
         provisional: bool,
     ) -> Result<(), Reason> {
         match (&self.role, provisional) {
-            (Role::Off, _) => return Ok(()),
+            (LocalRole::Off, _) => return Ok(()),
             (_, true) => self.memory.admit_provisional(key, entry, watch)?,
             (_, false) => self.memory.admit(key, entry, watch)?,
         }
@@ -146,7 +146,7 @@ impl Local {
     }
 
     pub(super) fn admit_directory(&self, key: Key, vary: Vary) {
-        if !matches!(self.role, Role::Off) {
+        if !matches!(self.role, LocalRole::Off) {
             self.memory.admit_directory(key, vary);
         }
     }

@@ -101,10 +101,11 @@ impl Lookup {
 
     /// Whether the fill that is asking, if any, may be built from a valid entry.
     ///
-    /// Except on a single Redis, an invalidation makes two passes. An entry that was built from an
-    /// old value during the first looks valid until the second reaches it. A fill whose own
-    /// partition has had both passes would keep that old data for good. But the entry's source is
-    /// invalid by then, so a fill uses an entry only if all its sources are still valid.
+    /// Except on a single Redis, an invalidation goes over the store twice, and races with fills
+    /// that read the cache. During the first pass, entry A can be built from a value that the pass
+    /// hasn't reached, and A looks valid until the second pass reaches it. If page B is built from
+    /// A meanwhile, in a partition that has had both passes, B keeps the old data for its whole
+    /// TTL. A's source is invalid by then, so a fill uses an entry only if all its sources are valid.
     ///
     /// Nor does it use an entry that a soft purge covers. A page that is being refreshed after that
     /// purge would take the old data from the stale value, and keep it for a whole TTL.
@@ -187,6 +188,8 @@ impl Lookup {
         self.check_store()?;
         let local = self.engine.local();
         local.near().inspect(|near| near.note_read());
+        // The read races with invalidations. If this process applies one while the answer is on its
+        // way, the watch keeps that answer out of the near tier, which would go on serving it.
         let watch = local.near().map(|_| local.watch(&[]));
         let query = Query {
             key: self.key,
@@ -256,6 +259,8 @@ impl Lookup {
     /// copies it on the way, so that the requests which then look again need no round trip.
     pub(super) async fn has_changed_in_store(&mut self, variant_of: VariantOf<'_>) -> bool {
         if self.engine.local().near().is_none() {
+            // With no near tier to copy to, `reserve` compares the editions and spares fetching the
+            // entry. It asks for no lock, and a reservation that it grants is dropped.
             let unchanged = Conditions { seen: self.seen, owner: None, overdue: None };
             return matches!(self.reserve(Some(unchanged)).await, Some(Reserved::Changed));
         }

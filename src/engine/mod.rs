@@ -47,7 +47,7 @@ pub(crate) use self::fill::Fill;
 use self::flight::Flights;
 pub(crate) use self::front_door::{Filled, FrontDoor};
 pub(crate) use self::hot::HotCopies;
-use self::local::{Local, Role};
+use self::local::{Local, LocalRole};
 #[cfg(feature = "semantic")]
 pub(crate) use self::lookup::Found;
 pub(crate) use self::lookup::Lookup;
@@ -92,7 +92,7 @@ pub(crate) struct Engine {
 
 impl Engine {
     pub(crate) fn in_memory(capacity: u64, counters: Counters) -> Self {
-        Self::new(Arc::new(Memory::new(capacity)), Role::Store, None, Arc::new(counters))
+        Self::new(Arc::new(Memory::new(capacity)), LocalRole::Store, None, Arc::new(counters))
     }
 
     /// Fails if the store turns this instance down for good, but not if it is down or overloaded.
@@ -109,7 +109,7 @@ impl Engine {
             .then(|| Near::new(&remote, Arc::clone(&memory), settings.idle_after));
         Ok(Self::new(
             memory,
-            near.flatten().map_or(Role::Off, Role::NearTier),
+            near.flatten().map_or(LocalRole::Off, LocalRole::NearTier),
             Some(remote),
             counters,
         ))
@@ -117,7 +117,7 @@ impl Engine {
 
     fn new(
         memory: Arc<Memory>,
-        role: Role,
+        role: LocalRole,
         remote: Option<Arc<Remote>>,
         counters: Arc<Counters>,
     ) -> Self {

@@ -111,7 +111,8 @@ async fn wait_or_lead<A>(
         };
         before_waiting();
         if waiter.leader_is_queued() {
-            // That leader may be waiting for the very place that this request's own fill holds.
+            // This request may be inside a fill that holds a place under the cap, while the leader is
+            // queued for that place. Each would wait for the other, so this request fills alone.
             if queue::holds(lookup.options.cap) {
                 break;
             }
@@ -192,6 +193,8 @@ pub(super) async fn lead<A>(
         if !leader.note_working() {
             return Turn::LookAgain;
         }
+        // After enough waits it goes without the lock. But if the last holder was overdue, it asks
+        // once more, to take the lock from that holder.
         let wants_lock =
             lookup.options.fleet_lock && lock_waits < MAX_LOCK_WAITS + u32::from(overdue.is_some());
         let owner = wants_lock.then(|| leader.lock_owner());

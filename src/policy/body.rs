@@ -30,7 +30,7 @@ pub(crate) fn judge(
     if grpc::is_grpc(&head.headers) {
         let status = grpc::status(&head.headers, body, trailers);
         if status != Some(grpc::OK) {
-            let failure = status.is_some_and(grpc::is_server_error).then_some(Failure::Answer);
+            let failure = status.is_some_and(grpc::is_server_error).then_some(Failure::BadOrLate);
             let refusal = Refusal { reason: Reason::GrpcStatus, failure };
             let ttl = status.and_then(|status| rules.grpc_status_ttl(status)).ok_or(refusal)?;
             let ttl: Duration = jittered(ttl, rules.jitter);

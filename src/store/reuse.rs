@@ -20,7 +20,7 @@ pub(crate) enum Reuse {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Failure {
     /// A 5xx, or no answer in time.
-    Answer,
+    BadOrLate,
     /// The service or the loader returned an error: for a proxy, the upstream can't be reached.
     Service,
 }

@@ -120,7 +120,7 @@ where
         self.note_miss(unusable)
     }
 
-    fn prepare_to_wait(&mut self) -> (&ValueRule, impl FnMut() + Send) {
+    fn rule_and_before_waiting(&mut self) -> (&ValueRule, impl FnMut() + Send) {
         (&self.rule, || {})
     }
 
@@ -156,7 +156,7 @@ where
         self.note_miss(unusable)
     }
 
-    fn prepare_to_wait(&mut self) -> (&ValueRule, impl FnMut() + Send) {
+    fn rule_and_before_waiting(&mut self) -> (&ValueRule, impl FnMut() + Send) {
         (&self.rule, || {})
     }
 

@@ -45,6 +45,7 @@ use self::sizes::Sizes;
 use self::sliding::Renewals;
 pub(super) use self::upload::Upload;
 use self::worker::Worker;
+use crate::Error;
 use crate::store::entry::{Edition, Entry};
 use crate::store::format::compress;
 use crate::store::key::Key;
@@ -54,7 +55,6 @@ use crate::store::scope::Scope;
 use crate::store::token::Token;
 use crate::store::{Conditions, Position, SharedStore, compression};
 use crate::telemetry::Counters;
-use crate::{Error, Reason};
 
 const SHUTDOWN_POLL_PAUSE: Duration = Duration::from_millis(10);
 
@@ -268,15 +268,6 @@ impl Remote {
         let is_worthwhile =
             compression::is_worthwhile(&entry.content, self.settings.compress_above);
         is_worthwhile.then(|| compress(key, &record)).flatten().unwrap_or(record)
-    }
-
-    /// Stores an entry unless an invalidation covers it, and releases its lock. Runs on the worker.
-    pub(super) async fn commit(
-        &self,
-        reservation: &mut Reservation,
-        upload: &Upload,
-    ) -> Result<(), Reason> {
-        upload.commit(self, reservation).await
     }
 
     /// Removes an entry in the background, if it is still this edition.

@@ -35,7 +35,8 @@ pub(in crate::engine) struct Upload {
 }
 
 impl Upload {
-    pub(super) async fn commit(
+    /// Stores the entry unless an invalidation covers it, and releases its lock. Runs on the worker.
+    pub(in crate::engine) async fn commit(
         &self,
         remote: &Remote,
         reservation: &mut Reservation,

@@ -145,10 +145,10 @@ impl HandlerCall {
     /// would hide the variants that vary by others. So the list has the names of them all.
     fn variant(&self, own: Vary) -> Variant {
         let shared = self.directory.as_ref().and_then(|known| vary::union(known, &own));
-        let leaves_directory =
+        let skips_directory_write =
             shared == self.directory && shared.as_ref().is_some_and(|names| *names != own);
         let names = shared.unwrap_or(own);
-        Variant { key: self.request.variant_key(&names), names, leaves_directory }
+        Variant { key: self.request.variant_key(&names), names, skips_directory_write }
     }
 
     /// For the handler's own answer to a HEAD, a range or a condition. Browsers and CDNs are told
@@ -179,8 +179,10 @@ impl HandlerCall {
         })
     }
 
-    /// Ends a fill that stores nothing. That deletes the stale entry too, unless the handler failed
-    /// or this response says nothing about the key's next one.
+    /// Ends a fill that stores nothing. Usually that deletes the stale entry, and for a few seconds
+    /// requests for the key don't wait for each other. A failure deletes nothing, and stops the
+    /// waiting only if no stale entry can stand in. A response that says nothing about the key's
+    /// next one does neither.
     pub(super) fn give_up(&self, fill: Box<Fill>, reason: Reason, failure: Option<Failure>) {
         let says_nothing_of_the_key = match reason {
             // We may have skipped this body only because the last one was too large. Don't renew

@@ -91,7 +91,7 @@ pub(super) async fn forward<S: Inner<B, R>, B, R: InnerBody>(
 }
 
 fn forwarded<R, E>(response: Response<R>, outcome: Outcome) -> Filled<Answer<R, E>> {
-    let failure = response.status().is_server_error().then_some(Failure::Answer);
+    let failure = response.status().is_server_error().then_some(Failure::BadOrLate);
     Filled { answer: Ok(response.map(CacheBody::inner)), outcome, failure }
 }
 
@@ -160,12 +160,12 @@ async fn conclude<R: InnerBody>(
     revalidated: Option<Arc<Entry>>,
 ) -> Handled<R> {
     // Even under a policy that stores this status, it must not replace a useful entry.
-    if response.status().is_server_error() && call.stale_can_stand_in(Failure::Answer) {
+    if response.status().is_server_error() && call.stale_can_stand_in(Failure::BadOrLate) {
         fill.fail_and_keep_stale();
         return Handled::Unstored(
             response.map(CacheBody::inner),
             Reason::Status,
-            Some(Failure::Answer),
+            Some(Failure::BadOrLate),
         );
     }
     match revalidated {

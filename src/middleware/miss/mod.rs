@@ -114,7 +114,8 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> Miss<S, B, R> {
         let head = &self.request.head;
         let is_ranged = head.headers.contains_key(RANGE);
         match head.method {
-            // Nor is it turned into a GET: the handler here may be one for HEAD alone.
+            // Its answer has no body to store. It isn't turned into a GET, since the handler here
+            // may be one for HEAD alone.
             Method::HEAD => Some(Outcome::Miss(Err(Reason::Head))),
             Method::GET if is_ranged && request_body::empty::<B>().is_none() => {
                 Some(Outcome::Miss(Err(Reason::Range)))
@@ -167,7 +168,7 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> FrontDoor for Miss<S, B, R
         }
     }
 
-    fn prepare_to_wait(&mut self) -> (&CacheableRequest, impl FnMut() + Send) {
+    fn rule_and_before_waiting(&mut self) -> (&CacheableRequest, impl FnMut() + Send) {
         let Self { request, handler, .. } = self;
         (request, || handler.release())
     }

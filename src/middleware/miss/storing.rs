@@ -50,7 +50,7 @@ pub(super) async fn store<R: InnerBody>(
         Ok(draft) => (Reason::TooLarge, is_overtaken(call, &fill, &draft).await),
         Err(reason) => (reason, false),
     };
-    call.give_up(fill, reason, head.status.is_server_error().then_some(Failure::Answer));
+    call.give_up(fill, reason, head.status.is_server_error().then_some(Failure::BadOrLate));
     let reason = if is_overtaken { Reason::Invalidated } else { reason };
     // A response that is only an extension has no body yet to take a range of.
     let wants_range = call.wants_range() && reason != Reason::Extension;
@@ -74,7 +74,8 @@ pub(super) async fn store<R: InnerBody>(
     }
 }
 
-/// Stores a body that is whole already, and leaves any other to a task.
+/// Stores a body that is whole already, or waits for its end if the client wants a range or has the
+/// response. Any other body is stored while it streams to the client.
 async fn record<R: InnerBody>(
     call: &HandlerCall,
     fill: Box<Fill>,

@@ -28,6 +28,23 @@ struct Versions {
     acknowledged: AtomicU64,
 }
 
+#[derive(Clone, Copy)]
+enum Caching {
+    OnRedis,
+    GetAndSetex,
+    /// Both instances share one memory store. This shows what serving no stale read costs by
+    /// itself, with no store to wait for.
+    InMemory,
+}
+
+/// Each is compared with the one at [`PLAIN`].
+const CACHES: [(Caching, &str); 3] = [
+    (Caching::OnRedis, "this crate"),
+    (Caching::GetAndSetex, "GET and SETEX"),
+    (Caching::InMemory, "this crate, one memory store"),
+];
+const PLAIN: usize = 1;
+
 struct Shop {
     instances: [Router; 2],
     items: &'static [Versions],
@@ -43,7 +60,7 @@ struct Tally {
 }
 
 impl Shop {
-    async fn start(ours: bool, network: Network) -> Self {
+    async fn start(caching: Caching, network: Network) -> Self {
         let redis = Redis::start();
         let url = network.url(&redis);
         let items: &'static [Versions] =
@@ -55,13 +72,19 @@ impl Shop {
             [&version.to_be_bytes(), filler].concat()
         });
         let write = move |id: usize| (items[id].current.fetch_add(1, SeqCst) + 1).to_be_bytes();
+        let memory = Cache::builder().memory_capacity(1 << 30).connect("memory:").await;
+        let memory = memory.expect("a memory store needs no connection");
         let instance = async || {
             let route =
                 |read, write| Router::new().route("/items/{id}", read).route("/items/{id}", write);
-            if ours {
+            let cache = match caching {
+                Caching::OnRedis => Some(Cache::connect(&url).await.expect("the cache connects")),
+                Caching::GetAndSetex => None,
+                Caching::InMemory => Some(memory.clone()),
+            };
+            if let Some(cache) = cache {
                 let write =
                     put(async move |Path(id)| write(id)).route_layer(Invalidates::tag("item:{id}"));
-                let cache = Cache::connect(&url).await.expect("the cache connects");
                 return route(
                     read.clone().route_layer(CachePolicy::ttl(TTL).tag("item:{id}")),
                     write,
@@ -144,7 +167,7 @@ pub fn run() {
         &columns,
     );
     for network in Network::BOTH {
-        let shops = [true, false].map(|ours| runtime.block_on(Shop::start(ours, network)));
+        let shops = CACHES.map(|(caching, _)| runtime.block_on(Shop::start(caching, network)));
         shops.iter().for_each(|shop| _ = runtime.block_on(shop.load(&zipf, 256, 0)));
         for clients in [64, 1024] {
             compare(&runtime, &shops, &zipf, (network, clients));
@@ -154,13 +177,14 @@ pub fn run() {
 
 fn compare(
     runtime: &tokio::runtime::Runtime,
-    shops: &[Shop; 2],
+    shops: &[Shop],
     zipf: &Arc<Zipf>,
     (network, clients): (Network, u64),
 ) {
-    let [mut read_p99, mut write_p99, mut commands] = [(); 3].map(|()| vec![Series::default(); 2]);
-    let (mut stale, mut total) = ([0; 2], [0; 2]);
-    let rates = interleave(crate::rounds(11), 2, |index| {
+    let [mut read_p99, mut write_p99, mut commands] =
+        [(); 3].map(|()| vec![Series::default(); CACHES.len()]);
+    let (mut stale, mut total) = ([0; CACHES.len()], [0; CACHES.len()]);
+    let rates = interleave(crate::rounds(11), CACHES.len(), |index| {
         let (shop, round) = (&shops[index], commands[index].0.len() as u64 + 1);
         let before = shop.redis.commands();
         let tally = runtime.block_on(shop.load(zipf, clients, round));
@@ -173,9 +197,12 @@ fn compare(
         requests as f64 / ROUND.as_secs_f64()
     });
 
-    for (index, name) in ["this crate", "GET and SETEX"].into_iter().enumerate() {
-        let (rate, ratio, commands) =
-            (rates[index].summary(), rates[index].ratio_to(&rates[1]), commands[index].median());
+    for (index, (_, name)) in CACHES.into_iter().enumerate() {
+        let (rate, ratio, commands) = (
+            rates[index].summary(),
+            rates[index].ratio_to(&rates[PLAIN]),
+            commands[index].median(),
+        );
         println!(
             "| {} | {clients} | {name} | {rate} | {ratio:.2} | {commands:.2} | {} | {} | {} of {} |",
             network.name(),

@@ -227,7 +227,10 @@ impl Fill {
         let upload = match self.encode(&mut draft) {
             Ok(upload) => upload,
             Err(reason) => {
+                // The store won't check it, but a cache downstream may still be offered it.
+                let is_overtaken = Box::pin(self.is_overtaken(&draft.declared)).await;
                 self.decline_and_evict(reason);
+                let reason = if is_overtaken { Reason::Invalidated } else { reason };
                 return (Err(reason), draft.content.body);
             }
         };

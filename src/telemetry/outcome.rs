@@ -122,12 +122,8 @@ impl Outcome {
     /// Whether the policy's `cache_control` may be sent: it was stored, or only this cache's own
     /// limits kept it out.
     pub(crate) fn may_be_offered_downstream(self) -> bool {
-        use Reason::{BrokenBody, SlowBody, StoreError, TooLarge, TooManyTags, Trailers};
         match self {
-            Self::Miss(Err(reason)) => matches!(
-                reason,
-                BrokenBody | SlowBody | StoreError | TooLarge | TooManyTags | Trailers
-            ),
+            Self::Miss(Err(reason)) => reason.is_own_limit(),
             Self::Bypass(_) => false,
             _ => true,
         }

@@ -119,6 +119,14 @@ reasons! {
     ReadNotInvalidating = "read-not-invalidating",
 }
 
+impl Reason {
+    /// Whether it is this cache's own limit or failure, and no cause for a CDN not to keep the response.
+    pub(crate) fn is_own_limit(self) -> bool {
+        use Reason::{BrokenBody, SlowBody, StoreError, TooLarge, TooManyTags, Trailers};
+        matches!(self, BrokenBody | SlowBody | StoreError | TooLarge | TooManyTags | Trailers)
+    }
+}
+
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.as_str())

@@ -5,6 +5,7 @@
 mod support;
 
 mod cdns;
+mod cdns_beyond_limits;
 mod circles;
 mod context;
 mod cookies;

@@ -8,7 +8,7 @@ use http::response::Parts;
 use http::{HeaderMap, Method, Response, StatusCode};
 use tokio::time::Instant;
 
-use super::call::HandlerCall;
+use super::call::{HandlerCall, note_declared_tags};
 use crate::Reason;
 use crate::engine::{Draft, Fill};
 use crate::http::{conditional, fields, grpc};
@@ -20,6 +20,7 @@ use crate::policy::downstream;
 use crate::policy::response::make_etag;
 use crate::store::entry::{Content, Entry};
 use crate::store::reuse::Failure;
+use crate::store::scope::Scope;
 use crate::telemetry::{Outcome, Storing};
 
 /// What became of the handler's response.
@@ -47,8 +48,8 @@ pub(super) async fn store<R: InnerBody>(
     };
     let (reason, is_overtaken) = match call.draft(&mut head, length) {
         Ok(draft) if !too_large => return record(call, fill, draft, head, body, length).await,
-        Ok(draft) => (Reason::TooLarge, is_overtaken(call, &fill, &draft).await),
-        Err(reason) => (reason, false),
+        Ok(draft) => (Reason::TooLarge, is_overtaken(call, &fill, &head, &draft.declared).await),
+        Err(reason) => (reason, check_refused_head(call, &fill, &mut head, reason, &[]).await),
     };
     call.give_up(fill, reason, head.status.is_server_error().then_some(Failure::BadOrLate));
     let reason = if is_overtaken { Reason::Invalidated } else { reason };
@@ -102,7 +103,8 @@ async fn record<R: InnerBody>(
     if let Some(Ok(body)) = ended {
         return store_whole(call, fill, draft, head, body, Storing::Stored).await;
     }
-    let overtaken = is_overtaken(call, &fill, &draft).await.then_some(Reason::Invalidated);
+    let overtaken =
+        is_overtaken(call, &fill, &head, &draft.declared).await.then_some(Reason::Invalidated);
     if let Some(Err(reason)) = ended {
         call.give_up(fill, reason, failure_of_body(reason));
         recorder.hand_over(None);
@@ -120,9 +122,29 @@ async fn record<R: InnerBody>(
 
 /// For a response whose head goes out before the store has checked it, or that is not stored. A
 /// cache downstream must not keep it either, if an invalidation has come since its handler began.
-async fn is_overtaken(call: &HandlerCall, fill: &Fill, draft: &Draft) -> bool {
-    downstream::may_be_kept(&call.request.rules, &draft.content.headers)
-        && Box::pin(fill.is_overtaken(&draft.declared)).await
+async fn is_overtaken(call: &HandlerCall, fill: &Fill, head: &Parts, declared: &[Scope]) -> bool {
+    downstream::may_be_kept(&call.request.rules, &head.headers)
+        && Box::pin(fill.is_overtaken(declared)).await
+}
+
+/// A head that is only beyond this cache's limits is still offered to a CDN. So it gets its tags,
+/// as a stored one does, and this returns whether it [`is_overtaken`]. `renewed` has the scopes of
+/// the entry that it renews, if any.
+async fn check_refused_head(
+    call: &HandlerCall,
+    fill: &Fill,
+    head: &mut Parts,
+    reason: Reason,
+    renewed: &[Scope],
+) -> bool {
+    if !reason.is_own_limit() {
+        return false;
+    }
+    let (mut declared, tags) = note_declared_tags(&call.request.rules, head);
+    declared.extend(renewed);
+    let tags = [&call.request.dependencies.tags[..], &tags].concat();
+    call.list_tags(&mut head.headers, &tags, &declared);
+    is_overtaken(call, fill, head, &declared).await
 }
 
 /// Reads a streamed body at its own pace, whatever the client's, and stores it if it ends well.
@@ -192,8 +214,15 @@ pub(super) async fn renew<R>(
             store_whole(call, fill, draft, head, body, Storing::Revalidated).await
         }
         Err(reason) => {
+            let is_overtaken =
+                check_refused_head(call, &fill, &mut head, reason, &stale.scopes).await;
             call.give_up(fill, reason, None);
-            answer_from(call, head, body, Err(reason))
+            answer_from(
+                call,
+                head,
+                body,
+                Err(if is_overtaken { Reason::Invalidated } else { reason }),
+            )
         }
     }
 }
@@ -208,7 +237,10 @@ async fn store_whole<R>(
     success: Storing,
 ) -> Handled<R> {
     if let Err(Refusal { reason, failure }) = add_body(call, &mut draft, &head, &body) {
+        let is_overtaken =
+            reason.is_own_limit() && is_overtaken(call, &fill, &head, &draft.declared).await;
         call.give_up(fill, reason, failure);
+        let reason = if is_overtaken { Reason::Invalidated } else { reason };
         if failure.is_none() {
             return answer_from(call, head, body, Err(reason));
         }

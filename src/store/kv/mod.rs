@@ -25,7 +25,6 @@ use super::token::Token;
 use super::{
     Began, Begin, Commit, Committed, LockUpdate, Partition, Read, SharedStore, StoreFuture,
 };
-use crate::Error;
 
 struct KvPartition<S> {
     client: Client<S>,

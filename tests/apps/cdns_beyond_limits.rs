@@ -63,7 +63,7 @@ fn app_with(cache: &Cache, excess: Excess, overtaking: &'static str) -> Router {
         if excess != Excess::HeadersOfA304 || request.contains_key("if-none-match") {
             cache.invalidate_tag(overtaking).await.unwrap();
         }
-        let more = (0..4096).filter(|_| excess == Excess::Tags).map(|tag| tag.to_string());
+        let more = (0..2000).filter(|_| excess == Excess::Tags).map(|tag| tag.to_string());
         (CacheTags::new(more.chain(["declared".to_owned()])), response(excess, &request))
     };
     let policy = match excess {
@@ -73,9 +73,9 @@ fn app_with(cache: &Cache, excess: Excess, overtaking: &'static str) -> Router {
     };
     let policy =
         policy.tag("tag").cache_control(PUBLIC).max_body_size(100).keep_extension::<View>();
-    // A list of too many tags would make the response private.
+    // With the handler's, these are too many. A list of them all would make the response private.
     let policy = match excess {
-        Excess::Tags => policy,
+        Excess::Tags => (2000..4096).fold(policy, |policy, tag| policy.tag(tag.to_string())),
         _ => policy.send_tags(TagHeader::CacheTag),
     };
     app_on(cache, on(MethodFilter::GET.or(MethodFilter::POST), handler), policy)

@@ -1,6 +1,7 @@
 //! The fuzzer's targets. Each feeds bytes to a parser, and checks what must hold for any input.
 //! The tests run them on `fuzz/seeds`, which also keeps each input that once failed.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -175,26 +176,25 @@ fn template(input: &[u8]) {
     assert_eq!(Scope::namespace_levels(&text).last(), Some(Scope::namespace(&text)));
 }
 
+/// Text around a password, which nothing may show.
 fn url(input: &[u8]) {
-    const SECRET: &str = "hunter2";
-    let text = String::from_utf8_lossy(input).replace(SECRET, "");
+    // The input could spell a fixed password as a host's name, which may be shown.
+    let secret = format!("secret{:x}", BuildHasherDefault::<DefaultHasher>::new().hash_one(input));
+    let text = String::from_utf8_lossy(input).into_owned();
     assert!(target::path_of(&text).is_none_or(|path| path.starts_with('/')));
     for rest in [
         text.clone(),
-        format!(":{SECRET}{text}@host/0"),
-        format!("app:{text}{SECRET}@host/0"),
-        format!(":{SECRET}@{text}"),
+        format!(":{secret}{text}@host/0"),
+        format!("app:{text}{secret}@host/0"),
+        format!(":{secret}@{text}"),
     ] {
         for scheme in ["redis", "rediss+cluster", "redis+sentinel", "redis+unix"] {
             let parsed = format!("{:?}", redis::parse_url(scheme, &rest));
-            assert!(
-                !parsed.contains(SECRET) || text.contains(SECRET),
-                "{scheme}://{rest} shows {parsed}"
-            );
+            assert!(!parsed.contains(&secret), "{scheme}://{rest} shows {parsed}");
         }
         for scheme in ["memcached", "memcacheds", "memcached+unix"] {
             let error = MemcachedUrl::parse(scheme, &rest).err();
-            assert!(!format!("{error:?}").contains(SECRET));
+            assert!(!format!("{error:?}").contains(&secret));
         }
     }
 }

@@ -1,7 +1,7 @@
 //! What a fleet waits for: another instance's fill, an invalidation, an outage, a dead holder.
 //! It starts its own Redis, as the tests do.
 
-#[path = "../tests/fleet/rig/mod.rs"]
+#[path = "../tests/rig/mod.rs"]
 mod rig;
 #[path = "../tests/support/mod.rs"]
 mod support;

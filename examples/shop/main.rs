@@ -1,8 +1,8 @@
 //! A small shop on SQLite, behind the cache.
 //!
 //! ```sh
-//! cargo run --example shop
-//! CACHE_URL=redis://127.0.0.1 cargo run --example shop    # twice, for two copies with one cache
+//! cargo run -p shop
+//! CACHE_URL=redis://127.0.0.1 cargo run -p shop    # twice, for two copies with one cache
 //! ```
 //!
 //! `PORT`, `SHOP_DB` and `ADMIN_TOKEN` choose the port, the database file and the admin page's token.

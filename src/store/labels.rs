@@ -2,6 +2,8 @@
 
 use bytes::Bytes;
 
+use crate::util::truncated;
+
 const MAX_LABELS: usize = 256;
 const MAX_LABEL_LENGTH: usize = 255;
 
@@ -13,9 +15,9 @@ impl Labels {
     pub(crate) fn new(tags: &[String]) -> Self {
         let mut bytes = Vec::new();
         for tag in tags.iter().take(MAX_LABELS) {
-            let length = tag.floor_char_boundary(MAX_LABEL_LENGTH);
-            bytes.push(length as u8);
-            bytes.extend_from_slice(&tag.as_bytes()[..length]);
+            let label = truncated(tag, MAX_LABEL_LENGTH);
+            bytes.push(label.len() as u8);
+            bytes.extend_from_slice(label.as_bytes());
         }
         Self(bytes.into())
     }

@@ -36,6 +36,11 @@ pub(crate) fn push_sparingly<T>(list: &mut Vec<T>, item: T) {
     list.push(item);
 }
 
+/// As much of the start of `text` as fits in `max_bytes`, in whole characters.
+pub(crate) fn truncated(text: &str, max_bytes: usize) -> &str {
+    (0..=max_bytes.min(text.len())).rev().find_map(|end| text.get(..end)).unwrap_or("")
+}
+
 /// Unlike a timer, this takes no tick if the time has passed.
 pub(crate) async fn wait_until(time: tokio::time::Instant) {
     if tokio::time::Instant::now() < time {

@@ -1,7 +1,7 @@
 //! Runs a fleet on any store through rounds of faults, and judges what it read.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 
 use crate::data::Data;
@@ -16,7 +16,7 @@ pub(crate) const NEAR_CAPACITIES: [usize; 4] = [64 << 20, 64 << 20, 1 << 20, 0];
 /// Readers that never rest take every core. On a busy machine the store's calls then miss their
 /// deadline again and again, and no instance gets back to caching. A run with `HISTORY_READS` is
 /// taken to have the machine to itself.
-const REST_AMONG_OTHER_TESTS: usize = 40;
+const REST_AMONG_OTHER_TESTS: usize = 80;
 
 /// A store under test.
 pub(crate) trait Store: Sized + 'static {
@@ -44,6 +44,27 @@ pub(crate) fn all_faults<S: Store>() -> Vec<Fault<S>> {
     faults
 }
 
+/// A fleet keeps a core busy, so no more run at once than there are cores.
+struct Core;
+
+static BUSY_CORES: Mutex<usize> = Mutex::new(0);
+static CORE_FREED: Condvar = Condvar::new();
+
+impl Core {
+    fn take() -> Self {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        *CORE_FREED.wait_while(BUSY_CORES.lock().unwrap(), |busy| *busy >= cores).unwrap() += 1;
+        Self
+    }
+}
+
+impl Drop for Core {
+    fn drop(&mut self) {
+        *BUSY_CORES.lock().unwrap() -= 1;
+        CORE_FREED.notify_one();
+    }
+}
+
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().expect(name))
 }
@@ -54,6 +75,7 @@ pub(crate) fn check<S: Store>(
     setups: Vec<Box<dyn Setup>>,
     mut faults: Vec<Fault<S>>,
 ) {
+    let _core = Core::take();
     let (seed, least_reads) = (setting("HISTORY_SEED", 1), setting("HISTORY_READS", 0));
     let mut random = Random(seed);
     let world = World {

@@ -7,7 +7,7 @@
 //! | `HISTORY_SEED` | Chooses the operations and the faults. The default is 1. |
 //! | `HISTORY_READS` | Reads at full speed, and repeats the round of faults until there were this many reads. |
 
-#[path = "../fleet/rig/mod.rs"]
+#[path = "../rig/mod.rs"]
 mod rig;
 #[path = "../support/mod.rs"]
 mod support;
@@ -70,11 +70,13 @@ fn two_memcached_servers() {
 }
 
 #[test]
+#[ignore = "needs twemproxy: scripts/test --all"]
 fn one_memcached_server_behind_twemproxy() {
     check(memcached::Servers::start(1).behind_twemproxy(), fleet(Options::near), all_faults());
 }
 
 #[test]
+#[ignore = "needs twemproxy: scripts/test --all"]
 fn three_memcached_servers_behind_twemproxy() {
     check(memcached::Servers::start(3).behind_twemproxy(), fleet(Options::near), all_faults());
 }

@@ -48,7 +48,10 @@ impl Servers {
         Self { nodes, links, proxy: None }
     }
 
-    #[allow(dead_code, reason = "the first release can't use twemproxy")]
+    #[allow(
+        dead_code,
+        reason = "tests/release shares this file, and the first release can't use twemproxy"
+    )]
     pub(crate) fn behind_twemproxy(self) -> Self {
         let ports: Vec<u16> = self.links.iter().map(|link| link.port).collect();
         Self { proxy: Some(twemproxy(&ports, &["timeout: 400"])), ..self }

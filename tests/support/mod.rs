@@ -10,6 +10,8 @@ mod rig;
 mod server;
 mod twemproxy;
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use axum::Router;
 use axum::routing::MethodRouter;
 pub(crate) use example::{Example, fetch};
@@ -17,12 +19,27 @@ pub(crate) use logs::Logs;
 pub(crate) use memcached::Memcached;
 pub(crate) use rig::*;
 pub(crate) use server::{Redis, Server, claim_port, free_port};
-use tower_output_cache::{Cache, CacheBuilder, CacheLayer, CachePolicy};
+use tower_output_cache::{Cache, CacheBuilder, CacheLayer, CachePolicy, suite};
 pub(crate) use twemproxy::twemproxy;
 
 /// A builder whose deadline a busy machine won't reach, and whose cache a slow test won't find idle.
+/// With `DEFAULT_SETTINGS` it is the one that users get.
 pub(crate) fn builder() -> CacheBuilder {
-    Cache::builder().timeout(std::time::Duration::from_secs(10)).idle_after(HOUR)
+    match std::env::var_os("DEFAULT_SETTINGS") {
+        Some(_) => Cache::builder(),
+        None => Cache::builder().timeout(std::time::Duration::from_secs(10)).idle_after(HOUR),
+    }
+}
+
+/// Runs the behaviour suite on two instances, with [`builder`] in place of the suite's own.
+pub(crate) async fn run_suite_with(url: &str, settings: fn(CacheBuilder) -> CacheBuilder) {
+    suite::run(async |_| {
+        static CASES: AtomicUsize = AtomicUsize::new(0);
+        let builder = builder().prefix(format!("suite-{}", CASES.fetch_add(1, Relaxed)));
+        let connect = || settings(builder.clone()).connect(url);
+        [connect().await.unwrap(), connect().await.unwrap()]
+    })
+    .await;
 }
 
 /// An app with one route, `/{id}`.

@@ -1,4 +1,4 @@
-//! The cache with the real model. `scripts/check-minilm test` installs it and runs this.
+//! The cache with the real model. `scripts/test-minilm` installs it and runs this.
 
 use std::collections::HashMap;
 use std::sync::Arc;

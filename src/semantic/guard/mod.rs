@@ -67,10 +67,11 @@ fn has_three_reversed(places: &[usize]) -> bool {
 /// The pairs of different words that have only a filler between them, as in "miles to km". These show a
 /// swap even if the filler is another one, or is repeated elsewhere. A pair that is there both ways doesn't.
 fn swappable_pairs(words: &[Word]) -> HashSet<(u32, u32)> {
-    let pair = |[first, between, last]: &[Word; 3]| {
+    let pair = |three: &[Word]| {
+        let [first, between, last] = three else { return None };
         let is_filler = [first, between, last].map(|word| word.kind() == Kind::Filler);
         (is_filler == [false, true, false]).then(|| (first.hash(), last.hash()))
     };
-    let pairs: HashSet<(u32, u32)> = words.array_windows().filter_map(pair).collect();
+    let pairs: HashSet<(u32, u32)> = words.windows(3).filter_map(pair).collect();
     pairs.iter().copied().filter(|&(first, last)| !pairs.contains(&(last, first))).collect()
 }

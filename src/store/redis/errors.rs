@@ -108,7 +108,7 @@ fn code(error: &RedisError) -> Option<&str> {
 
 /// A server that doesn't know `AUTH` repeats the arguments in its error, perhaps cut short.
 pub(super) fn hide_password(error: RedisError, password: &str) -> RedisError {
-    let start = &password[..password.floor_char_boundary(16)];
+    let start = crate::util::truncated(password, 16);
     let is_echoed =
         !start.is_empty() && error.detail().is_some_and(|detail| detail.contains(start));
     match (is_echoed || lacks_command(&error), refuses_login(&error)) {

@@ -7,7 +7,8 @@ use serde_json::{Map, Value};
 use crate::signature::{list, text};
 
 fn table(metadata: &Value) -> &Map<String, Value> {
-    metadata["packages"][0]["features"].as_object().expect("a table of features")
+    let package = list(&metadata["packages"]).find(|it| it["name"] == "tower-output-cache");
+    package.expect("the crate")["features"].as_object().expect("a table of features")
 }
 
 pub(crate) fn names(metadata: &Value) -> impl Iterator<Item = &str> {

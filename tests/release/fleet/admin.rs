@@ -4,10 +4,10 @@ use axum::Router;
 use axum::body::Body;
 use serde_json::Value;
 
+use super::release;
+use crate::store::TOKEN;
 use crate::support::{Seen, get, request, send};
-use crate::{release, today};
-
-pub(crate) const TOKEN: &str = "0123456789abcdef";
+use crate::today;
 
 /// A method, a URI, a body, and the status that it gets with the token.
 const CALLS: &[(&str, &str, &str, u16)] = &[

@@ -1,9 +1,9 @@
-//! A release and today's code on one store. scripts/check-releases runs this.
+//! The releases and today's code on one store. scripts/check-compatibility runs this.
 
 // The files that use the cache's API are compiled once for each version.
 #![allow(clippy::duplicate_mod)]
 
-#[path = "../../fleet/rig/mod.rs"]
+#[path = "../../rig/mod.rs"]
 mod rig;
 #[path = "../../support/mod.rs"]
 mod support;
@@ -29,14 +29,13 @@ mod redis;
 #[path = "../../history/runtimes.rs"]
 mod runtimes;
 
-mod admin;
+mod first_release;
 mod history;
-mod later;
 mod store;
 
 #[path = "."]
-mod release {
-    use released as library;
+mod first {
+    use c15b7a8 as library;
     /// In the first release a page has only its own tags.
     const INHERITS_TAGS: bool = false;
     /// The first release needs the runtime that connected it.
@@ -50,29 +49,50 @@ mod release {
     pub(crate) mod peer;
 }
 
-#[path = "."]
-mod today {
-    use tower_output_cache as library;
-    const INHERITS_TAGS: bool = true;
-    const OUTLIVES_ITS_RUNTIME: bool = true;
-    async fn expire_tag(cache: &library::Cache, tag: &str) -> Result<(), library::Error> {
-        cache.expire_tag(tag).await
-    }
-    #[path = "../../history/app.rs"]
-    pub(crate) mod app;
-    pub(crate) mod peer;
+/// A version after the first.
+macro_rules! later_version {
+    ($name:ident = $library:ident) => {
+        #[path = "."]
+        mod $name {
+            use $library as library;
+            const INHERITS_TAGS: bool = true;
+            const OUTLIVES_ITS_RUNTIME: bool = true;
+            async fn expire_tag(cache: &library::Cache, tag: &str) -> Result<(), library::Error> {
+                cache.expire_tag(tag).await
+            }
+            #[path = "../../history/app.rs"]
+            pub(crate) mod app;
+            pub(crate) mod later_peer;
+            pub(crate) mod peer;
+        }
+    };
 }
 
-#[path = "."]
-mod release_first {
-    use crate::release::peer::Peer as First;
-    use crate::today::peer::Peer as Second;
-    mod pair;
+later_version!(second = f654107);
+later_version!(today = tower_output_cache);
+
+/// The tests of one release beside today's code. Those in `$pairs` run with either one first.
+macro_rules! beside {
+    ($name:ident = $release:ident: $($pairs:ident),+) => {
+        #[path = "."]
+        mod $name {
+            use crate::$release as release;
+            mod admin;
+
+            #[path = "."]
+            mod release_first {
+                use crate::{$release as leading, today as following};
+                $(mod $pairs;)+
+            }
+
+            #[path = "."]
+            mod today_first {
+                use crate::{$release as following, today as leading};
+                $(mod $pairs;)+
+            }
+        }
+    };
 }
 
-#[path = "."]
-mod today_first {
-    use crate::release::peer::Peer as Second;
-    use crate::today::peer::Peer as First;
-    mod pair;
-}
+beside!(beside_c15b7a8 = first: pair);
+beside!(beside_f654107 = second: pair, later_pair);

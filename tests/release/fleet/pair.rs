@@ -6,7 +6,8 @@ use axum::body::Body;
 use futures_util::future::LocalBoxFuture;
 use tokio::time::timeout;
 
-use super::{First, Second};
+use super::following::peer::Peer as Second;
+use super::leading::peer::Peer as First;
 use crate::rig::{Cluster, SHARED, until};
 use crate::store::{LARGE, Store};
 use crate::support::{Memcached, PATIENCE, Redis, Seen, eventually, get, request, send, start};

@@ -6,9 +6,8 @@ use axum::Router;
 use http::StatusCode;
 
 use super::library::{Admin, Cache, CacheLayer, CachePolicy, CacheTags, TagHeader};
-use crate::admin::TOKEN;
 use crate::rig::LONG_LEASE;
-use crate::store::{LARGE, Product};
+use crate::store::{LARGE, Product, TOKEN};
 use crate::support::{HOUR, Origin};
 
 pub(crate) struct Peer {

@@ -8,6 +8,9 @@ use crate::support::{Memcached, Redis};
 /// The size of a body that is worth compressing.
 pub(crate) const LARGE: usize = 512 << 10;
 
+/// Opens the admin routes.
+pub(crate) const TOKEN: &str = "0123456789abcdef";
+
 /// A value's key includes its type's name, so both versions use this one.
 #[derive(Debug, Deserialize, PartialEq, Serialize)]
 pub(crate) struct Product {
@@ -22,6 +25,11 @@ pub(crate) enum Store {
 }
 
 impl Store {
+    pub(crate) fn each() -> [Self; 3] {
+        let memcached = Self::Memcached([(); 2].map(|()| Memcached::start()));
+        [Self::Redis(Redis::start()), Self::Cluster(Cluster::start(3)), memcached]
+    }
+
     pub(crate) fn url(&self) -> String {
         match self {
             Self::Redis(redis) => redis.url(),

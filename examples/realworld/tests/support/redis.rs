@@ -28,7 +28,7 @@ impl Redis {
             .stdout(log.reopen().unwrap())
             .spawn()
             .unwrap_or_else(|error| {
-                panic!("can't run {program}: {error}; scripts/check-realworld installs it")
+                panic!("can't run {program}: {error}; scripts/test installs it")
             });
         let mut redis = Self { process, port };
 

@@ -1,0 +1,6 @@
+//! What operators see: statistics, traces, the admin routes and their page.
+
+mod api;
+mod browser;
+mod page;
+mod stats;

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use crate::engine::{Engine, HotCopies};
 use crate::http::prepared::PreparedResponse;
@@ -59,19 +59,11 @@ struct Shared {
     sends_status: bool,
     is_disabled: bool,
     warned_of_pattern: AtomicBool,
+    /// What the bodies that are being recorded, or played back, hold in all.
+    recorded_bytes: Arc<AtomicUsize>,
     #[cfg(feature = "admin")]
     policies: Policies,
     hot_copies: HotCopies<PreparedResponse>,
-    #[cfg(feature = "semantic")]
-    semantic_indexes: crate::semantic::Indexes,
-    #[cfg(feature = "write-behind")]
-    write_queues: std::sync::OnceLock<Arc<dyn WriteQueues>>,
-}
-
-/// The write-behind queues that were started on a cache, which has to shut them down.
-#[cfg(feature = "write-behind")]
-pub(crate) trait WriteQueues: std::any::Any + Send + Sync {
-    fn shutdown(&self) -> crate::util::BoxFuture<'_, Result<(), Error>>;
 }
 
 impl Cache {
@@ -237,11 +229,6 @@ impl Cache {
     /// call this again or `clear` later. Also if a write-behind queue, which is shut down first,
     /// still holds writes.
     pub async fn shutdown(&self) -> Result<(), Error> {
-        #[cfg(feature = "write-behind")]
-        if let Some(queues) = self.0.write_queues.get() {
-            let drained = queues.shutdown().await;
-            return self.0.engine.shutdown().await.and(drained);
-        }
         self.0.engine.shutdown().await
     }
 
@@ -276,12 +263,9 @@ impl Cache {
             sends_status,
             is_disabled,
             warned_of_pattern: AtomicBool::new(false),
+            recorded_bytes: Arc::default(),
             #[cfg(feature = "admin")]
             policies: Policies::default(),
-            #[cfg(feature = "semantic")]
-            semantic_indexes: crate::semantic::Indexes::default(),
-            #[cfg(feature = "write-behind")]
-            write_queues: std::sync::OnceLock::new(),
         }))
     }
 
@@ -293,19 +277,13 @@ impl Cache {
         &self.0.credentials
     }
 
-    #[cfg(feature = "semantic")]
-    pub(crate) fn semantic_indexes(&self) -> &crate::semantic::Indexes {
-        &self.0.semantic_indexes
-    }
-
-    #[cfg(feature = "write-behind")]
-    pub(crate) fn write_queues(&self) -> &std::sync::OnceLock<Arc<dyn WriteQueues>> {
-        &self.0.write_queues
-    }
-
     #[cfg(feature = "admin")]
     pub(crate) fn policies(&self) -> &Policies {
         &self.0.policies
+    }
+
+    pub(crate) fn recorded_bytes(&self) -> &Arc<AtomicUsize> {
+        &self.0.recorded_bytes
     }
 
     pub(crate) fn hot_copies(&self) -> &HotCopies<PreparedResponse> {

@@ -63,6 +63,7 @@ mod cache;
 pub mod checks;
 mod engine;
 mod error;
+mod fill_options;
 mod http;
 mod middleware;
 mod policy;

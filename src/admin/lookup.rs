@@ -1,6 +1,6 @@
 //! `GET /lookup?url=…&header=name:value`
 
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use axum::extract::State;
@@ -13,9 +13,9 @@ use tokio::time::Instant;
 
 use super::{Json, Problem};
 use crate::Cache;
-use crate::engine::Lookup;
+use crate::engine::{self, Lookup};
 use crate::http::{target, vary};
-use crate::middleware::fill_options;
+use crate::middleware::handler_id;
 use crate::policy::request::{RequestFacts, variant_key};
 use crate::store::entry::Entry;
 use crate::store::scope::Scope;
@@ -55,10 +55,9 @@ pub(super) async fn lookup(
             variant_key(&rules, cache.credentials(), (&key, names), &request.headers)
         };
         let engine = cache.engine();
-        let options = fill_options(&rules, engine.counters().route(None));
-        let found = Lookup::new(Arc::clone(engine), key, [Scope::ALL].into(), options)
-            .find(&variant_of)
-            .await;
+        let handler = handler_id(&rules, engine.counters().route(None));
+        let query = engine::Query::new(engine, key, [Scope::ALL].into(), rules.fill, handler);
+        let found = Lookup::new(query).find(&variant_of).await;
         if let Some(found) = found {
             describe(&found.entry, &mut answer);
             return Ok(Json(answer));
@@ -67,7 +66,7 @@ pub(super) async fn lookup(
         }
     }
     // A store that failed would look like an entry that isn't there.
-    cache.engine().ping().await.map_err(Problem::store)?;
+    cache.engine().additions().ping().await.map_err(Problem::store)?;
     Ok(Json(answer))
 }
 

@@ -102,7 +102,7 @@ impl fmt::Debug for GuardedAdmin {
 }
 
 async fn health(State(cache): State<Cache>) -> Result<Json, Problem> {
-    cache.engine().ping().await.map_err(Problem::store)?;
+    cache.engine().additions().ping().await.map_err(Problem::store)?;
     Ok(Json(json!({ "store_available": true })))
 }
 

@@ -11,7 +11,7 @@ use proptest::test_runner::RngSeed;
 use crate::CachePolicy;
 use crate::policy::credentials::Credentials;
 use crate::policy::request::{Nesting, RequestFacts};
-use crate::store::entry::{Content, Item, Lifetime};
+use crate::store::entry::{Content, Entry, Item, Lifetime};
 use crate::store::format::{decode, encode_entry};
 use crate::store::key::{Key, KeyHasher};
 use crate::store::labels::Labels;
@@ -89,7 +89,7 @@ fn record_of(
     (content, lifetime, scopes): &(Content, Lifetime, Vec<Scope>),
 ) -> (Vec<u8>, Vec<Token>) {
     let stamps: Vec<Token> = scopes.iter().map(|_| Token::random()).collect();
-    let (encoded, _) = encode_entry(key, content, lifetime, scopes).unwrap();
+    let encoded = encode_entry(key, &mut Entry::new(content.clone(), *lifetime, scopes[..].into()));
     (encoded.iter().copied().chain(stamps.iter().copied().flat_map(Token::pack)).collect(), stamps)
 }
 

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
+use super::background::Background;
 use super::fallback::Fallback;
 use super::fill::Fill;
-use super::front_door::{Filled, FrontDoor};
+use super::flight::Role;
+use super::front_door::{EntryRule, Filled, FrontDoor, OnMiss, Refresher};
+use super::last_fills::LastFill;
+use super::lead::{Lead, find_or_lead};
 use super::lookup::{Found, Lookup};
-use super::refresh::Refresh;
-use super::rule::{EntryRule, OnMiss};
 use super::turn::{Turn, take_turn};
 use crate::Reason;
 use crate::store::entry::Entry;
@@ -18,7 +20,7 @@ use crate::telemetry::{Outcome, Staleness};
 
 /// After this many look-ups, or this many failed fills of others, a request fills alone.
 const MAX_ROUNDS: u32 = 8;
-const MAX_FAILURES: u32 = 2;
+const MAX_FAILURES: u32 = 3;
 const STALE: Outcome = Outcome::Stale(Staleness::Error);
 
 /// What a look-up has for one request.
@@ -32,14 +34,20 @@ enum LookedUp<A> {
 pub(crate) async fn answer<D: FrontDoor>(mut lookup: Lookup, mut door: D) -> (D::Answer, Outcome) {
     let (mut rounds, mut failures) = (0, 0);
     loop {
-        // 1. Look up. A hit is the answer, and its entry may be refreshed behind it.
-        let unusable = match look_up(&mut lookup, door.rule()).await {
-            LookedUp::Hit(answer, outcome, None) => return (answer, outcome),
-            LookedUp::Hit(answer, outcome, Some(entry)) => {
-                door.refresh(Refresh::new(lookup), entry);
+        // 1. Look up. Where a miss is likely, ask for the right to fill in the same round trip.
+        let may_lead = rounds == 0 && door.on_miss(&lookup, None) == OnMiss::Coalesce;
+        let rule = door.rule();
+        let (found, lead) = find_or_lead(&mut lookup, &|names| rule.variant(names), may_lead).await;
+        let unusable = match judge(&lookup, rule, found) {
+            LookedUp::Miss(unusable) => unusable,
+            // A hit is the answer, and its entry may be refreshed behind it.
+            LookedUp::Hit(answer, outcome, due) => {
+                drop(lead);
+                if let Some(refresher) = due.and_then(|entry| door.refresher(entry)) {
+                    refresh(lookup.detached(), refresher);
+                }
                 return (answer, outcome);
             }
-            LookedUp::Miss(unusable) => unusable,
         };
 
         // 2. Wait for another request's fill, or lead one. 3. A leader queues for its turn.
@@ -51,35 +59,35 @@ pub(crate) async fn answer<D: FrontDoor>(mut lookup: Lookup, mut door: D) -> (D:
         };
         let fallback = Fallback::new(&lookup, door.rule(), unusable);
         let (rule, before_waiting) = door.rule_and_before_waiting();
-        let turn = Box::pin(take_turn(&mut lookup, wish, rule, before_waiting));
+        let turn = Box::pin(take_turn(&mut lookup, wish, lead, rule, before_waiting));
         let turn = fallback.unless_too_slow(turn).await;
-        let reason = match turn {
+        let (failure, refusal) = match turn {
             // 4. Fill, and store.
             Ok(Turn::Fill(fill)) => return Box::pin(fill_or_fall_back(door, fill, fallback)).await,
             Ok(Turn::Shared(answer, outcome)) => return (answer, outcome),
             Ok(Turn::LookAgain) => continue,
-            Ok(Turn::Denied(reason)) => reason,
+            Ok(Turn::Failed(failure)) => (failure, None),
+            Ok(Turn::Denied(reason)) => {
+                ((reason == Reason::Overloaded).then_some(Failure::BadOrLate), Some(reason))
+            }
             Err(stale) => return (stale, STALE),
         };
 
         // 5. There is no fill to be had: fall back on a stale entry, refuse, or try again.
-        if let Some(stale) = fallback.answer(failure_of(reason)).await {
+        if let Some(stale) = fallback.answer(failure).await {
             return (stale, STALE);
-        } else if reason == Reason::ServiceError {
-            failures += 1;
-        } else if let Some(refusal) = door.refuse(reason) {
-            return (refusal, Outcome::Bypass(reason));
-        } else {
+        }
+        match refusal.map(|reason| (door.refuse(reason), reason)) {
+            None => failures += 1,
+            Some((Some(refusal), reason)) => return (refusal, Outcome::Bypass(reason)),
             // This front door can't refuse, so the next round runs its handler despite the cap.
-            lookup.ignore_cap();
+            Some((None, _)) => lookup.ignore_cap(),
         }
     }
 }
 
-async fn look_up<A>(lookup: &mut Lookup, rule: &impl EntryRule<A>) -> LookedUp<A> {
-    let Some(found) = lookup.find(&|names| rule.variant(names)).await else {
-        return LookedUp::Miss(None);
-    };
+fn judge<A>(lookup: &Lookup, rule: &impl EntryRule<A>, found: Option<Found>) -> LookedUp<A> {
+    let Some(found) = found else { return LookedUp::Miss(None) };
     let reuse = rule.reuse(&found.entry, Instant::now());
     let Some(outcome) = outcome_of_serving(&found, reuse) else {
         return LookedUp::Miss(Some((found.entry, reuse)));
@@ -89,15 +97,6 @@ async fn look_up<A>(lookup: &mut Lookup, rule: &impl EntryRule<A>) -> LookedUp<A
     let due = is_due.then(|| Arc::clone(&found.entry));
     rule.answer(found.entry)
         .map_or(LookedUp::Miss(None), |answer| LookedUp::Hit(answer, outcome, due))
-}
-
-/// What a stale entry has to cover, to stand in for a fill that was denied for this reason.
-fn failure_of(reason: Reason) -> Option<Failure> {
-    match reason {
-        Reason::ServiceError => Some(Failure::Service),
-        Reason::Overloaded => Some(Failure::BadOrLate),
-        _ => None,
-    }
 }
 
 async fn fill_or_fall_back<D: FrontDoor>(
@@ -114,6 +113,31 @@ async fn fill_or_fall_back<D: FrontDoor>(
         }
         Err(stale) => (stale, STALE),
     }
+}
+
+/// Renews an entry in the background, unless a fill is running or has just failed, or there is no room.
+/// The handler is not called if another instance has done it, or if the result couldn't be stored.
+fn refresh(mut lookup: Lookup, refresher: Refresher) {
+    let (query, slot) = (lookup.query(), lookup.seen().slot);
+    if lookup.last_fill() == Some(LastFill::Failed)
+        || !query.engine.background().have_room_for(query.handler.number)
+    {
+        return;
+    }
+    let Role::Leader(leader) = query.engine.flights().join(&lookup, false) else { return };
+    let Some(background) = Background::of(query) else { return };
+    background.run(async move {
+        lookup.renew_budget();
+        match Lead::new(leader, slot).run(&mut lookup, &|_| slot, &mut || {}).await {
+            Ok(Some(mut fill)) if fill.can_store() => {
+                fill.note_in_background();
+                refresher(fill).await;
+            }
+            // This copies the other instance's entry to the near tier.
+            Ok(None) => _ = lookup.find(&|_| slot).await,
+            _ => {}
+        }
+    });
 }
 
 /// `None` if the entry may not be served as it is.

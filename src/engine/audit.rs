@@ -8,12 +8,11 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{sleep, timeout};
 
 use super::fill::Fill;
+use super::handler_id::HandlerId;
 use super::lookup::Lookup;
-use super::options::FillOptions;
-use super::queue::Permit;
-use super::turn::fill_alone;
+use super::query::Query;
 use crate::store::entry::Entry;
-use crate::telemetry::{RequestDifference, Verdict};
+use crate::telemetry::{AuditResult, RequestDifference};
 use crate::util::detach;
 
 /// The most that are pending. One that runs the handler holds a request and bodies, so it counts
@@ -40,7 +39,7 @@ pub(crate) struct Audit {
     requests: Option<RequestDifference>,
     /// The entry's stamps, from when it was first seen to differ.
     ticket: Option<Box<Fill>>,
-    verdict: Verdict,
+    verdict: AuditResult,
     _room: (OwnedSemaphorePermit, Arc<()>),
 }
 
@@ -59,13 +58,14 @@ impl Audit {
     /// `None` if there is no room for it, or its handler's audits are paused. `requests` is `None`
     /// if the filling request is unknown.
     pub(crate) fn begin(
-        mut lookup: Lookup,
+        lookup: Lookup,
         entry: Arc<Entry>,
         requests: Option<RequestDifference>,
         runs_handler: bool,
     ) -> Option<Self> {
-        let (counters, auditor) = (lookup.engine.counters(), lookup.engine.auditor());
-        let FillOptions { route, handler, .. } = lookup.options;
+        let (counters, auditor) =
+            (lookup.query().engine.counters(), lookup.query().engine.auditor());
+        let HandlerId { route, number: handler, .. } = lookup.query().handler;
         let share = if runs_handler { SHARE_WITH_HANDLER } else { 1 };
         let room = Arc::clone(&auditor.room).try_acquire_many_owned(share).ok();
         let Some(room) = room.filter(|_| !counters.audits_are_paused(route, handler)) else {
@@ -73,8 +73,15 @@ impl Audit {
             return None;
         };
         let _room = (room, Arc::clone(&auditor.pending));
-        lookup.forget_reader();
-        Some(Self { lookup, entry, requests, ticket: None, verdict: Verdict::Inconclusive, _room })
+        let lookup = lookup.detached();
+        Some(Self {
+            lookup,
+            entry,
+            requests,
+            ticket: None,
+            verdict: AuditResult::Inconclusive,
+            _room,
+        })
     }
 
     pub(crate) fn entry(&self) -> &Arc<Entry> {
@@ -84,10 +91,10 @@ impl Audit {
     /// Runs the handler, unless its fills are queuing. `None` if they are, or start to, or if it
     /// takes longer than `max_wait`.
     pub(crate) async fn run<F: Future>(&self, handler: F) -> Option<F::Output> {
-        let Lookup { engine, options, .. } = &self.lookup;
+        let query @ Query { engine, options, .. } = self.lookup.query();
         let run = async {
             let _turn = engine.auditor().runs.acquire().await.ok()?;
-            engine.fill_queue().run_in_spare_room(options, handler).await
+            engine.fill_queue().run_in_spare_room(query, handler).await
         };
         timeout(options.max_wait, run).await.ok()?
     }
@@ -101,7 +108,7 @@ impl Audit {
             // The stamps first, and then the entry, from the store and not from a near tier that may
             // lag. Otherwise an invalidation just before would go unseen, since its stamps are new.
             self.ticket = Some(self.take_ticket().await);
-            let (mut lookup, slot) = (self.lookup.anew(), self.lookup.slot());
+            let (mut lookup, slot) = (self.lookup.anew(), self.lookup.seen().slot);
             lookup.skip_near_tier();
             let found = lookup.find(&|_| slot).await.filter(|found| found.tier.is_some());
             if !found.is_some_and(|found| {
@@ -110,48 +117,48 @@ impl Audit {
                 return false;
             }
         }
-        sleep(self.lookup.engine.auditor().grace).await;
+        sleep(self.lookup.query().engine.auditor().grace).await;
         let now = self.take_ticket().await;
         self.ticket.as_ref().is_some_and(|before| now.continues(before))
     }
 
-    pub(crate) fn conclude(mut self, verdict: Verdict) {
+    pub(crate) fn conclude(mut self, verdict: AuditResult) {
         self.verdict = verdict;
     }
 
     /// For shadow mode, where the client's own call was the handler's only run. `answer` is a hash of
     /// what that gave, if other bytes are sure to mean another answer.
-    pub(crate) fn conclude_after_grace(mut self, mut verdict: Verdict, answer: Option<u64>) {
-        let FillOptions { route, handler, .. } = self.lookup.options;
+    pub(crate) fn conclude_after_grace(mut self, mut verdict: AuditResult, answer: Option<u64>) {
+        let HandlerId { route, number: handler, .. } = self.lookup.query().handler;
         let edition = u64::from_be_bytes(self.entry.edition.0);
         let request = self.requests.as_ref().map(|requests| requests.request ^ edition);
-        if let (Verdict::Mismatch(mismatch), Some(request), Some(answer)) =
+        if let (AuditResult::Mismatch(mismatch), Some(request), Some(answer)) =
             (&verdict, request, answer)
-            && self.lookup.engine.counters().shadow_answer(route, request, answer)
+            && self.lookup.query().engine.counters().shadow_answer(route, request, answer)
         {
-            verdict = Verdict::Unstable(mismatch.clone());
+            verdict = AuditResult::Unstable(mismatch.clone());
         }
         detach(async move {
             if self.outlasts_grace().await {
-                let is_paused = self.lookup.engine.counters().audits_are_paused(route, handler);
-                self.conclude(if is_paused { Verdict::Inconclusive } else { verdict });
+                let is_paused =
+                    self.lookup.query().engine.counters().audits_are_paused(route, handler);
+                self.conclude(if is_paused { AuditResult::Inconclusive } else { verdict });
             }
         });
     }
 
     async fn take_ticket(&self) -> Box<Fill> {
-        let mut lookup = self.lookup.anew();
-        lookup.scopes = Arc::clone(&self.entry.scopes);
-        fill_alone(&mut lookup, Permit::default()).await
+        let scopes = Arc::clone(&self.entry.scopes);
+        Fill::bare(Lookup::new(Query { scopes, ..self.lookup.query().anew() })).await
     }
 }
 
 impl Drop for Audit {
     fn drop(&mut self) {
-        let verdict = std::mem::replace(&mut self.verdict, Verdict::Inconclusive);
-        self.lookup.engine.counters().audit(
-            self.lookup.options.route,
-            self.lookup.options.handler,
+        let verdict = std::mem::replace(&mut self.verdict, AuditResult::Inconclusive);
+        self.lookup.query().engine.counters().audit(
+            self.lookup.query().handler.route,
+            self.lookup.query().handler.number,
             verdict,
             self.requests.take(),
         );

@@ -62,9 +62,9 @@ impl DeadlockCheck {
 
     async fn announce(&mut self, remote: &Remote, fill: Token) {
         let (notice, scopes) = (notice_of(fill), Arc::from([Scope::ALL]));
-        let conditions = Some(Conditions { seen: None, owner: Some(self.wanted), overdue: None });
+        let conditions = Some(Conditions { owner: Some(self.wanted), ..Conditions::default() });
         let budget = &mut remote.full_budget();
-        if let Ok(Reserved::Granted(held)) =
+        if let Ok(Reserved::Granted(_, held)) =
             remote.reserve(&notice, notice, scopes, conditions, budget).await
         {
             self.announced.insert(fill, held);

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use tokio::time::{Instant, timeout_at};
 
+use super::front_door::EntryRule;
 use super::lookup::Lookup;
-use super::rule::EntryRule;
 use crate::store::entry::Entry;
 use crate::store::reuse::{Failure, Reuse};
 
@@ -26,7 +26,7 @@ impl<R: EntryRule<A>, A> Fallback<R, A> {
         let stale = unusable.map(|(entry, reuse)| {
             let may_leave =
                 reuse == Reuse::Expired && rule.covers(Failure::BadOrLate, &entry, Instant::now());
-            let soft_deadline = lookup.soft_deadline().filter(|_| may_leave);
+            let soft_deadline = lookup.query().soft_deadline().filter(|_| may_leave);
             Box::new(Stale { rule: rule.clone(), lookup: lookup.clone(), entry, soft_deadline })
         });
         Self(stale, PhantomData)

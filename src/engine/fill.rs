@@ -3,38 +3,36 @@
 use std::pin::pin;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::draft::{Draft, Variant};
+use super::background::Background;
 use super::flight::{FillResult, Leader};
-use super::handover::Detachable;
+use super::last_fills::LastFill;
 use super::lookup::Lookup;
 use super::nested::{Inherited, Reader};
-use super::orphan::{Carriers, Rescue};
+use super::orphan::{Carriers, Detachable, Orphan};
+use super::query::Query;
 use super::queue::Permit;
-use super::recent::Setback;
-use super::remote::{Remote, Reservation, Reserved, Upload};
+use super::remote::{Reservation, Reserved, Upload};
+use super::start::Start;
+use super::verdict::{Draft, NewEntry, Verdict};
 use crate::Reason;
-use crate::store::format::encode_entry;
 use crate::store::memory::Watch;
 use crate::store::scope::Scope;
 use crate::telemetry::Storing;
+use crate::util::BoxFuture;
 
 /// The right to run a handler and to store its result. Dropping it lets a waiter take over.
 ///
-/// A request whose answer can't be stored has one too, for its place in the queue. A *bare* fill
-/// runs no handler, and only takes a ticket.
+/// A request whose answer can't be stored has one too, for its place in the queue.
 pub(crate) struct Fill {
     lookup: Lookup,
-    leader: Option<Leader>,
-    /// `None` with the memory store, if the shared store has failed, or under `OnMiss::Forward`.
+    start: Arc<Start>,
+    /// Set while its result can go to a shared store. It is dropped before the leader, so that the
+    /// next leader finds the lock free.
     reservation: Option<Reservation>,
+    leader: Option<Leader>,
     permit: Permit,
-    /// Its ticket for this process: tells whether an invalidation has been heard of here since.
-    watch: Watch,
-    /// The tick before the handler began.
-    began: u64,
     /// Whether its request leaves with a stale answer at the soft timeout.
     has_soft_timeout: bool,
     carriers: Carriers,
@@ -43,28 +41,41 @@ pub(crate) struct Fill {
 }
 
 impl Fill {
-    /// `watch` and `reservation` must be from before the handler starts, or an invalidation that
-    /// comes while it reads its data would go unnoticed.
     pub(super) fn new(
         lookup: &Lookup,
         leader: Option<Leader>,
         permit: Permit,
         watch: Watch,
-        reservation: Option<Reservation>,
+        reserved: Option<Reserved>,
     ) -> Box<Self> {
-        let (lookup, began) = (lookup.clone(), lookup.engine.tick());
-        let reader = Reader::of_fill(lookup.engine.id(), lookup.slot(), lookup.reader().cloned());
+        let (ticket, reservation) = match reserved {
+            Some(Reserved::Granted(ticket, held) | Reserved::Unshareable(ticket, held)) => {
+                (Some(ticket), Some(held))
+            }
+            _ => (None, None),
+        };
+        let (query, start) = (lookup.query(), Start::new(lookup.query(), watch, ticket));
+        if let Some(leader) = &leader {
+            leader.note_start(&start);
+        }
         Box::new(Self {
-            lookup,
-            leader,
+            reader: Reader::of_fill(query.engine.id(), lookup.seen().slot, query.reader.clone()),
+            lookup: lookup.clone(),
+            start,
             reservation,
+            leader,
             permit,
-            watch,
-            began,
             has_soft_timeout: false,
             carriers: Carriers::default(),
-            reader,
         })
+    }
+
+    /// Begins a fill that waits for nobody and isn't queued. It can store a result that the caller
+    /// has already, or tell later whether an invalidation has come since.
+    pub(crate) async fn bare(mut lookup: Lookup) -> Box<Self> {
+        let watch = lookup.query().engine.local().watch(&lookup.query().scopes);
+        let reserved = lookup.reserve(None).await;
+        Self::new(&lookup, None, Permit::default(), watch, reserved)
     }
 
     pub(crate) fn lookup(&self) -> &Lookup {
@@ -77,7 +88,7 @@ impl Fill {
 
     /// Whether there is a reason to go on once its own client has left.
     pub(crate) fn is_wanted_without_client(&self) -> bool {
-        self.lookup.options.finish_abandoned_fills
+        self.lookup.query().options.finish_abandoned_fills
             || self.leader.as_ref().is_some_and(Leader::has_waiters)
     }
 
@@ -101,27 +112,32 @@ impl Fill {
 
     /// [`Self::run`] for a future that can outlive its request. If it is dropped midway, a waiter
     /// carries it on, or it is finished in the background. `discard` then gets its output.
-    pub(crate) fn run_detachable<F, D, H>(
+    pub(crate) fn run_detachable<F, D>(
         self: Box<Self>,
-        handler: H,
+        handler: impl FnOnce(Box<Self>) -> F + Send + 'static,
         discard: fn(F::Output) -> D,
-    ) -> Detachable<F::Output>
+    ) -> impl Future<Output = F::Output>
     where
-        H: FnOnce(Box<Self>) -> F + Send + 'static,
         F: Future + Send + 'static,
         D: Future<Output = ()> + Send + 'static,
     {
-        let Lookup { engine, options, .. } = &self.lookup;
-        let soft_deadline = self.lookup.soft_deadline().filter(|_| self.has_soft_timeout);
-        let from = options.finish_abandoned_fills.then(Instant::now).or(soft_deadline);
-        let rescue = Rescue {
-            background: engine.background().clone(),
-            from: from.and_then(|from| Some((from, engine.capture_context()?))),
-            max_wait: options.max_wait,
-        };
+        let query = self.lookup.query();
+        let soft_deadline = query.soft_deadline().filter(|_| self.has_soft_timeout);
+        let from = query.options.finish_abandoned_fills.then(Instant::now).or(soft_deadline);
+        let background = from.and_then(|from| Some((from, Background::of(query)?)));
         let flight = self.leader.as_ref().map(|leader| leader.flight().clone());
         let carriers = self.carriers.clone();
-        Detachable::new(Box::pin(self.run(handler)), flight, rescue, carriers, discard)
+        Detachable::new(Box::pin(self.run(handler)), move |rest: BoxFuture<'static, F::Output>| {
+            let work = Box::pin(async move {
+                let discarding = discard(rest.await);
+                discarding.await;
+            });
+            let orphan = Orphan { work, carriers, background };
+            match flight {
+                Some(flight) => flight.hand_over(orphan),
+                None => orphan.abandon(),
+            }
+        })
     }
 
     /// Keeps its place under `max_concurrent_fills`, for a handler call that follows the fill.
@@ -132,210 +148,206 @@ impl Fill {
     /// Whether there is anywhere to store its result.
     pub(crate) fn can_store(&self) -> bool {
         self.reservation.is_some()
-            || self.lookup.engine.remote().is_none()
+            || self.lookup.query().engine.remote().is_none()
             || self.lookup.rides_out_outage()
     }
 
     /// Whether an invalidation has come since it began, for a result that is sent before it is
-    /// stored, or is never stored. A store that fails knows of none.
+    /// stored, or is never stored.
     pub(crate) async fn is_overtaken(&self, declared: &[Scope]) -> bool {
-        let Lookup { engine, key, .. } = &self.lookup;
         let mut declared = declared.to_vec();
         self.reader.with_inherited(|inherited| declared.extend(inherited.scopes()));
-        let Some((remote, before)) = engine.remote().zip(self.reservation.as_ref()) else {
-            return engine.local().is_overtaken(&self.watch, &declared);
-        };
-        let Some(Reserved::Granted(now)) = self.lookup.anew().reserve(None).await else {
-            return engine.local().is_overtaken(&self.watch, &declared);
-        };
-        let (before, now) = (before.ticket(), now.ticket());
-        before.stamps != now.stamps
-            || !remote
-                .log_is_clear(key, (before.position, now.position), declared)
-                .await
-                .unwrap_or(true)
+        self.start.is_overtaken(&self.lookup, declared).await
     }
 
     /// Whether none of `earlier`'s scopes was invalidated between its start and this one's.
     pub(crate) fn continues(&self, earlier: &Self) -> bool {
-        match (&self.reservation, &earlier.reservation) {
-            (Some(now), Some(before)) => {
-                let stamps: std::collections::HashSet<_> =
-                    self.lookup.scopes.iter().zip(&now.ticket().stamps).collect();
-                let mut earlier = earlier.lookup.scopes.iter().zip(&before.ticket().stamps);
-                earlier.all(|stamp| stamps.contains(&stamp))
-            }
-            _ => self.lookup.engine.remote().is_none() && earlier.watch.holds(),
-        }
+        self.start.continues(&earlier.start, self.lookup.query().engine.remote().is_some())
     }
 
     /// Sends every waiter, here and elsewhere, to its own handler call, and keeps later requests
     /// from waiting for a while. The fill can still be stored.
     pub(crate) fn release_waiters(&mut self, reason: Reason) {
-        self.remember(Setback::Unshareable(reason));
-        self.reservation.iter_mut().for_each(Reservation::mark_unshareable);
+        self.remember(LastFill::Unshareable(reason));
+        if let Some(reservation) = &mut self.reservation {
+            reservation.mark_unshareable();
+        }
         self.tell_waiters(FillResult::Unshareable);
     }
 
-    /// The result is not to be shared. It also ends the entry that it would have replaced.
-    pub(crate) fn decline_and_evict(mut self: Box<Self>, reason: Reason) {
-        self.permit.finish();
-        self.release_waiters(reason);
-        let (Lookup { engine, key, .. }, slot) = (&self.lookup, self.lookup.slot());
-        if let Some(edition) = self.lookup.replaces() {
-            engine.local().discard(&slot, edition);
-            engine.remote().inspect(|remote| remote.discard(key, slot, edition));
-        }
-    }
-
-    /// The handler failed, and no stale entry can stand in, so each waiter tries for itself.
-    pub(crate) fn fail_and_release_waiters(mut self: Box<Self>, reason: Reason) {
-        self.permit.fail();
-        self.release_waiters(reason);
-    }
-
-    /// The result is not to be shared, and says nothing about the key's next one.
-    pub(crate) fn skip_storing(mut self: Box<Self>) {
-        self.permit.finish();
-        self.tell_waiters(FillResult::Unshareable);
-    }
-
-    /// The handler failed, and the entry that the fill would have replaced stays.
-    pub(crate) fn fail_and_keep_stale(mut self: Box<Self>) {
-        self.permit.fail();
-        self.remember(Setback::Failed);
-        self.tell_waiters(FillResult::Failed);
-    }
-
-    /// Stores the result if no invalidation covers it, and hands it to the waiters who may have it.
-    /// With the outcome comes the body, so that the caller needn't keep a copy of its own.
-    pub(crate) async fn store(
-        mut self: Box<Self>,
-        mut draft: Draft,
-    ) -> (Result<Storing, Reason>, Bytes) {
-        self.permit.finish();
-        if let Some(Variant { names, key, .. }) = &draft.variant
-            && !self.carriers.all_select(names, key)
-        {
-            self.tell_waiters(FillResult::Varies(Arc::clone(names)));
-            return (Err(Reason::Vary), draft.content.body);
-        }
-        if self.reader.with_inherited(Inherited::is_unconfirmed) {
-            // It may hold invalidated data, which must not outlast the outage or reach the fleet.
-            self.reservation = None;
-        }
-        let upload = match self.encode(&mut draft) {
-            Ok(upload) => upload,
-            Err(reason) => {
-                // The store won't check it, but a cache downstream may still be offered it.
-                let is_overtaken = Box::pin(self.is_overtaken(&draft.declared)).await;
-                self.decline_and_evict(reason);
-                let reason = if is_overtaken { Reason::Invalidated } else { reason };
-                return (Err(reason), draft.content.body);
+    /// Makes the entry, with what the handler has inherited. The draft keeps its content if that fails.
+    pub(crate) fn make_entry(&self, draft: &mut Draft) -> Result<NewEntry, Reason> {
+        let Query { engine, key, scopes, .. } = self.lookup.query();
+        let (entry, is_unconfirmed) = self.reader.with_inherited(|inherited: &Inherited| {
+            let entry = draft.take_entry(scopes, inherited);
+            if entry.is_none() && draft.has_read_too_much(inherited) {
+                engine.advise_reading_untracked();
             }
-        };
-        drop(draft);
-        let (body, checked) = (upload.entry.content.body.clone(), self.lookup.engine.tick());
-        let Some(remote) =
-            self.lookup.engine.remote().cloned().filter(|_| self.reservation.is_some())
-        else {
-            let stored = self.keep_without_shared_store(&upload);
+            (entry, inherited.is_unconfirmed())
+        });
+        let (mut entry, variant) = (entry.ok_or(Reason::TooManyTags)?, draft.variant.take());
+        // An unconfirmed one may hold invalidated data, which must not outlast the outage or reach the fleet.
+        let remote = engine.remote().filter(|_| self.reservation.is_some() && !is_unconfirmed);
+        let entry_key = variant.as_ref().map_or(key, |variant| &variant.key);
+        let record = remote.map(|remote| remote.encode(entry_key, &mut entry));
+        entry.own_body();
+        let (entry, is_awaited_elsewhere) = (Arc::new(entry), draft.is_awaited_elsewhere);
+        Ok(NewEntry { entry, record, variant, is_awaited_elsewhere })
+    }
+
+    /// Acts on the verdict, and returns what became of the result.
+    pub(crate) async fn end(mut self: Box<Self>, verdict: Verdict) -> Result<Storing, Reason> {
+        match verdict {
+            Verdict::Store(new) => {
+                self.permit.finish();
+                self.store(new).await
+            }
+            Verdict::Unshareable(reason) => {
+                self.permit.finish();
+                self.release_waiters(reason);
+                self.evict_old_entry();
+                Err(reason)
+            }
+            Verdict::Inconclusive(reason) => {
+                self.permit.finish();
+                self.tell_waiters(FillResult::Unshareable);
+                Err(reason)
+            }
+            Verdict::Failed(reason, failure) => {
+                self.permit.fail();
+                self.remember(LastFill::Failed);
+                self.reservation = None;
+                self.tell_waiters(FillResult::Failed(failure));
+                Err(reason)
+            }
+        }
+    }
+
+    async fn store(mut self: Box<Self>, mut new: NewEntry) -> Result<Storing, Reason> {
+        if let Some(variant) = &new.variant
+            && !self.carriers.all_select(&variant.names, &variant.key)
+        {
+            self.tell_waiters(FillResult::Varies(Arc::clone(&variant.names)));
+            return Err(Reason::Vary);
+        }
+        let engine = Arc::clone(&self.lookup.query().engine);
+        let checked = engine.tick();
+        let Some((remote, upload)) = engine.remote().zip(self.upload(&mut new)) else {
+            let stored = self.keep_without_shared_store(&new);
             if stored == Err(Reason::StoreError) {
                 // The entry is not stored, so only the flight's waiters get it. If the handler never
                 // yielded, requests that came with this one haven't joined the flight yet. Let them,
                 // or each would run the handler again.
                 tokio::task::yield_now().await;
             }
-            self.conclude(upload, stored, checked);
-            return (stored, body);
+            return self.conclude(new, stored, checked);
         };
+
+        // Under a lease, every invalidation that has returned has been applied here. So the near tier
+        // can do the store's check, and until the commit lands, other instances wait for the lock.
+        // They would look for another lock if the entry changes what its key varies by.
+        let is_covered = new.is_awaited_elsewhere
+            && upload.reservation.lock_owner().is_some()
+            && (upload.slot == upload.key
+                || new.variant.as_ref().is_some_and(|it| it.key == upload.slot));
+        if is_covered
+            && new.entry.lifetime.is_shareable()
+            && engine.local().is_leased()
+            && let Some(room) = remote.room_behind(&upload)
+            && self.keep_locally(&new, false).is_ok()
+        {
+            remote.commit_behind(upload, room);
+            return self.conclude(new, Ok(Storing::Stored), checked);
+        }
+
         // On the worker, so that it finishes even if the client goes away or the budget runs out.
-        let (mut budget, worker) = (self.lookup.budget(), remote.worker().clone());
-        let commit = worker.run(async move {
-            let stored = self.commit(&remote, &upload).await;
-            self.conclude(upload, stored, checked);
-            Ok(stored)
+        let (mut budget, debt, own_remote) =
+            (self.lookup.budget(), remote.incur_debt(), Arc::clone(remote));
+        let commit = remote.worker().run(async move {
+            let stored = match upload.commit(&own_remote).await {
+                Ok(()) => {
+                    // It is stored, whether or not the near tier takes a copy.
+                    let _ = self.keep_locally(&new, false);
+                    Ok(Storing::Stored)
+                }
+                Err(Reason::StoreError) => self.keep_without_shared_store(&new),
+                Err(reason) => Err(reason),
+            };
+            drop(debt);
+            Ok(self.conclude(new, stored, checked))
         });
-        (
-            budget
-                .spend(pin!(commit))
-                .await
-                .and_then(Result::ok)
-                .unwrap_or(Err(Reason::StoreError)),
-            body,
-        )
+        budget.spend(pin!(commit)).await.and_then(Result::ok).unwrap_or(Err(Reason::StoreError))
     }
 
-    fn encode(&self, draft: &mut Draft) -> Result<Upload, Reason> {
-        let Lookup { engine, key, scopes, .. } = &self.lookup;
-        let scopes = self.reader.with_inherited(|inherited| draft.complete(scopes, inherited))?;
-        let (vary, entry_key, writes_directory) = match draft.variant.clone() {
-            Some(variant) => (Some(variant.names), variant.key, !variant.skips_directory_write),
-            None => (None, *key, false),
-        };
-        let (mut record, entry) =
-            encode_entry(&entry_key, &draft.content, &draft.lifetime, &scopes)
-                .ok_or(Reason::TooLarge)?;
-        if let (Some(remote), Some(_)) = (engine.remote(), &self.reservation) {
-            record = remote.pack(&entry_key, &entry, record);
-        }
-        let (slot, size_class) = (self.lookup.slot(), self.lookup.size_class());
-        Ok(Upload { key: *key, slot, entry_key, entry, record, vary, writes_directory, size_class })
+    /// `None` if the entry is not for a shared store.
+    fn upload(&mut self, new: &mut NewEntry) -> Option<Upload> {
+        let reservation = self.reservation.take()?;
+        Some(Upload {
+            key: self.lookup.query().key,
+            slot: self.lookup.seen().slot,
+            variant: new.variant.clone(),
+            entry: Arc::clone(&new.entry),
+            record: new.record.take()?,
+            handler: self.lookup.query().handler,
+            ticket: self.start.ticket.clone()?,
+            reservation,
+        })
     }
 
-    async fn commit(&mut self, remote: &Remote, upload: &Upload) -> Result<Storing, Reason> {
-        let reservation = self.reservation.as_mut().ok_or(Reason::StoreError)?;
-        match upload.commit(remote, reservation).await {
-            Ok(()) => {
-                // It is stored, whether or not the near tier takes a copy.
-                let _ = self.keep_locally(upload, false);
-                Ok(Storing::Stored)
-            }
-            Err(Reason::StoreError) => self.keep_without_shared_store(upload),
-            Err(reason) => Err(reason),
-        }
-    }
-
-    fn keep_without_shared_store(&self, upload: &Upload) -> Result<Storing, Reason> {
-        if self.lookup.engine.remote().is_none() {
-            self.keep_locally(upload, false).map(|()| Storing::Stored)
+    fn keep_without_shared_store(&self, new: &NewEntry) -> Result<Storing, Reason> {
+        if self.lookup.query().engine.remote().is_none() {
+            self.keep_locally(new, false).map(|()| Storing::Stored)
         } else if self.lookup.rides_out_outage() {
-            self.keep_locally(upload, true).map(|()| Storing::WhileStoreIsDown)
+            self.keep_locally(new, true).map(|()| Storing::WhileStoreIsDown)
         } else {
             Err(Reason::StoreError)
         }
     }
 
-    fn keep_locally(&self, upload: &Upload, provisional: bool) -> Result<(), Reason> {
-        let local = self.lookup.engine.local();
-        local.admit(upload.entry_key, &upload.entry, &self.watch, provisional)?;
-        upload.vary.iter().for_each(|vary| local.admit_directory(upload.key, Arc::clone(vary)));
+    fn keep_locally(&self, new: &NewEntry, provisional: bool) -> Result<(), Reason> {
+        let Query { engine, key, .. } = self.lookup.query();
+        let entry_key = new.variant.as_ref().map_or(*key, |variant| variant.key);
+        engine.local().admit(entry_key, &new.entry, &self.start.watch, provisional)?;
+        if let Some(variant) = &new.variant {
+            engine.local().admit_directory(*key, Arc::clone(&variant.names));
+        }
         Ok(())
     }
 
-    /// Tells the waiters. `checked` is the tick before the entry's stamps were checked.
+    /// Tells the waiters, and returns `stored`. `checked` is the tick before the check for invalidations.
     fn conclude(
         mut self: Box<Self>,
-        upload: Upload,
+        NewEntry { entry, variant, .. }: NewEntry,
         stored: Result<Storing, Reason>,
         checked: u64,
-    ) {
-        if !upload.entry.lifetime.is_shareable() {
-            return self.release_waiters(Reason::NoLifetime);
+    ) -> Result<Storing, Reason> {
+        if !entry.lifetime.is_shareable() {
+            self.release_waiters(Reason::NoLifetime);
+            return stored;
         }
         match stored {
-            Err(Reason::Invalidated) => self.remember(Setback::Invalidated),
-            _ => self.lookup.engine.recent_fills().forget(&upload.slot),
+            Err(Reason::Invalidated) => self.remember(LastFill::Invalidated),
+            _ => self.lookup.query().engine.last_fills().forget(&self.lookup.seen().slot),
         }
-        // A waiter that came while the handler ran may have come after an invalidation. Only the
-        // store's check can rule that out. Without it, such a waiter must not get this entry.
-        let good_before = if stored == Ok(Storing::Stored) { checked } else { self.began };
-        let variant = upload.vary.map(|vary| (vary, upload.entry_key));
-        self.tell_waiters(FillResult::Filled { entry: upload.entry, variant, good_before, stored });
+        // A waiter that came while the handler ran may have come after an invalidation. Only that
+        // check can rule it out. Without it, such a waiter must not get this entry.
+        let good_before = if stored == Ok(Storing::Stored) { checked } else { self.start.tick };
+        let variant = variant.map(|variant| (variant.names, variant.key));
+        self.tell_waiters(FillResult::Filled { entry, variant, good_before, stored });
+        stored
     }
 
-    fn remember(&self, setback: Setback) {
-        self.lookup.engine.recent_fills().remember(self.lookup.slot(), setback);
+    fn evict_old_entry(&self) {
+        let (Query { engine, key, .. }, seen) = (self.lookup.query(), self.lookup.seen());
+        let Some(edition) = seen.replaces else { return };
+        engine.local().discard(&seen.slot, edition);
+        if let Some(remote) = engine.remote() {
+            remote.discard(key, seen.slot, edition);
+        }
+    }
+
+    fn remember(&self, how: LastFill) {
+        self.lookup.query().engine.last_fills().remember(self.lookup.seen().slot, how);
     }
 
     fn tell_waiters(&mut self, result: FillResult) {

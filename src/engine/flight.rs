@@ -1,27 +1,37 @@
 //! Single flight within the process: one request leads a fill, and the others wait for its result.
 //! If the leader goes away while its handler runs, one of the waiters carries that handler on.
+//!
+//! A flight that is known to be invalidated is *superseded*: the first request that comes too late for
+//! it leads a new one, which runs beside it.
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry as MapEntry;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
 use std::time::Duration;
 
+use quick_cache::DefaultHashBuilder;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
+use super::lookup::Lookup;
 use super::orphan::{CarrierVariant, Orphan};
+use super::start::Start;
 use crate::Reason;
 use crate::store::entry::{Entry, Vary};
 use crate::store::key::Key;
+use crate::store::reuse::Failure;
 use crate::store::token::Token;
 use crate::telemetry::Storing;
 use crate::util::lock;
 
+/// The most flights of one key at once, so that constant invalidation can't multiply the handler's load.
+const MAX_FLIGHTS_OF_A_KEY: usize = 2;
+
+/// Those of each key, oldest first.
 #[derive(Default)]
-pub(super) struct Flights(Mutex<HashMap<Key, Flight>>);
+pub(super) struct Flights(Mutex<HashMap<Key, Vec<Flight>, DefaultHashBuilder>>);
 
 /// An orphan holds a [`Leader`], whose destructor locks the table. So none may be dropped under
 /// that lock.
@@ -35,6 +45,8 @@ struct Flight {
     leaders: u32,
     /// Since when the latest leader has been at work. `None` while it is in the fill queue.
     working_since: Option<Instant>,
+    /// Set once its latest leader's handler has begun.
+    start: Option<Arc<Start>>,
     waiters: usize,
     /// Those of the waiters that may carry an orphan.
     carriers: usize,
@@ -48,7 +60,7 @@ pub(super) enum FillResult {
         entry: Arc<Entry>,
         variant: Option<(Vary, Key)>,
         /// Only requests that arrived before this tick may have the entry: it is when the
-        /// handler began, or when a check began that found the stamps still valid.
+        /// handler began, or when a check began that found no invalidation.
         good_before: u64,
         stored: Result<Storing, Reason>,
     },
@@ -58,8 +70,8 @@ pub(super) enum FillResult {
     Varies(Vary),
     /// Every waiter makes its own call.
     Unshareable,
-    /// The handler failed, and a stale entry may stand in.
-    Failed,
+    /// The handler failed. Unless a stale entry covers the failure, a waiter tries again for them all.
+    Failed(Option<Failure>),
     /// The fill was dropped before it had a result.
     Abandoned { panicked: bool },
 }
@@ -81,6 +93,8 @@ pub(super) struct FlightRef {
 pub(super) struct Leader {
     flight: FlightRef,
     rank: u32,
+    /// The owner of the lock of the flight that this one supersedes.
+    superseded: Option<Token>,
 }
 
 pub(super) struct Waiter {
@@ -95,47 +109,68 @@ pub(super) struct Waiter {
 
 impl Flights {
     pub(super) fn waiters(&self) -> usize {
-        lock(&self.0).values().map(|flight| flight.waiters).sum()
+        lock(&self.0).values().flatten().map(|flight| flight.waiters).sum()
     }
 
-    /// Leads the key's flight if it has no leader, or an overdue one. A leader is overdue when it
-    /// has worked for `max_wait`, or is still queued at this request's `queue_deadline`.
-    pub(super) fn join(
-        self: &Arc<Self>,
-        key: Key,
-        max_wait: Duration,
-        queue_deadline: Instant,
-        may_carry: bool,
-    ) -> Role {
-        let now = Instant::now();
-        let mut flights = lock(&self.0);
-        let flight = flights.entry(key).or_insert_with(|| Flight {
-            id: Token::random(),
+    /// Leads a new flight of `key`, unless it has one.
+    pub(super) fn lead_if_first(self: &Arc<Self>, key: Key) -> Option<Leader> {
+        let mut all = lock(&self.0);
+        let flights = all.entry(key).or_default();
+        flights.is_empty().then(|| self.lead_new(key, flights))
+    }
+
+    /// Waits for the flight of the look-up's slot, or leads it if its leader is overdue. A leader is
+    /// overdue when it has worked for `max_wait`, or is still queued at this request's own deadline.
+    pub(super) fn join(self: &Arc<Self>, lookup: &Lookup, may_carry: bool) -> Role {
+        let (key, query, now) = (lookup.seen().slot, lookup.query(), Instant::now());
+        let mut all = lock(&self.0);
+        let flights = all.entry(key).or_default();
+        let newest = flights.last().and_then(|flight| flight.start.as_ref());
+        let is_too_late = newest.is_some_and(|start| start.is_of_no_use_to(lookup));
+        if flights.is_empty() || (is_too_late && flights.len() < MAX_FLIGHTS_OF_A_KEY) {
+            return Role::Leader(self.lead_new(key, flights));
+        }
+        // If none is of use, the oldest is the first to make room for one that is.
+        let index = if is_too_late { 0 } else { flights.len() - 1 };
+        let (flight, max_wait) = (&mut flights[index], query.options.max_wait);
+        let reference = FlightRef { flights: Arc::clone(self), key, id: flight.id };
+        let overdue = flight.working_since.map_or(query.queue_deadline(), |since| since + max_wait);
+        if now >= overdue {
+            (flight.leaders, flight.working_since, flight.start) =
+                (flight.leaders + 1, Some(now), None);
+            return Role::Leader(Leader {
+                flight: reference,
+                rank: flight.leaders,
+                superseded: None,
+            });
+        }
+        flight.waiters += 1;
+        flight.carriers += usize::from(may_carry);
+        Role::Waiter(Waiter {
+            flight: reference,
+            result: flight.result.subscribe(),
+            overdue,
+            max_wait,
+            may_carry,
+            leader_is_queued: flight.working_since.is_none(),
+            carried: None,
+        })
+    }
+
+    fn lead_new(self: &Arc<Self>, key: Key, flights: &mut Vec<Flight>) -> Leader {
+        let (id, superseded) = (Token::random(), flights.last().map(|flight| flight.id));
+        flights.reserve_exact(1);
+        flights.push(Flight {
+            id,
             result: watch::Sender::new(None),
-            leaders: 0,
-            working_since: None,
+            leaders: 1,
+            working_since: Some(Instant::now()),
+            start: None,
             waiters: 0,
             carriers: 0,
             orphan: None,
         });
-        let reference = FlightRef { flights: Arc::clone(self), key, id: flight.id };
-        let overdue = flight.working_since.map_or(queue_deadline, |since| since + max_wait);
-        if flight.leaders > 0 && now < overdue {
-            flight.waiters += 1;
-            flight.carriers += usize::from(may_carry);
-            return Role::Waiter(Waiter {
-                flight: reference,
-                result: flight.result.subscribe(),
-                overdue,
-                max_wait,
-                may_carry,
-                leader_is_queued: flight.working_since.is_none(),
-                carried: None,
-            });
-        }
-        flight.leaders += 1;
-        flight.working_since = Some(now);
-        Role::Leader(Leader { flight: reference, rank: flight.leaders })
+        Leader { flight: FlightRef { flights: Arc::clone(self), key, id }, rank: 1, superseded }
     }
 }
 
@@ -150,21 +185,27 @@ impl FlightRef {
                 flight.result.send_modify(|_| {});
             }
         });
-        orphan.into_iter().for_each(Orphan::abandon);
+        if let Some(orphan) = orphan {
+            orphan.abandon();
+        }
     }
 
     /// `None` if the flight has ended.
     fn with<T>(&self, action: impl FnOnce(&mut Flight) -> T) -> Option<T> {
-        lock(&self.flights.0).get_mut(&self.key).filter(|flight| flight.id == self.id).map(action)
+        let mut all = lock(&self.flights.0);
+        all.get_mut(&self.key)?.iter_mut().find(|flight| flight.id == self.id).map(action)
     }
 
     fn end(&self, result: FillResult, condition: impl FnOnce(&Flight) -> bool) {
-        let ended = match lock(&self.flights.0).entry(self.key) {
-            MapEntry::Occupied(flight) if flight.get().id == self.id && condition(flight.get()) => {
-                flight.remove()
-            }
-            _ => return,
-        };
+        let mut all = lock(&self.flights.0);
+        let Some(flights) = all.get_mut(&self.key) else { return };
+        let place = flights.iter().position(|flight| flight.id == self.id);
+        let Some(place) = place.filter(|&place| condition(&flights[place])) else { return };
+        let ended = flights.remove(place);
+        if flights.is_empty() {
+            all.remove(&self.key);
+        }
+        drop(all);
         ended.result.send_replace(Some(result));
     }
 }
@@ -183,25 +224,34 @@ impl Leader {
         self.flight.id
     }
 
+    pub(super) fn superseded(&self) -> Option<Token> {
+        self.superseded
+    }
+
+    pub(super) fn note_start(&self, start: &Arc<Start>) {
+        self.as_latest(|flight| flight.start = Some(Arc::clone(start)));
+    }
+
     pub(super) fn finish(self, result: FillResult) {
         self.flight.end(result, |_| true);
     }
 
     /// Stops the waiters' clock: time in the fill queue is not a hang.
     pub(super) fn note_queued(&self) {
-        self.set_working_since(None);
+        self.as_latest(|flight| flight.working_since = None);
     }
 
     /// Starts the waiters' clock anew. `false` if another leader has taken over meanwhile.
     pub(super) fn note_working(&self) -> bool {
-        self.set_working_since(Some(Instant::now()))
+        self.as_latest(|flight| flight.working_since = Some(Instant::now()))
     }
 
-    fn set_working_since(&self, since: Option<Instant>) -> bool {
-        let set = |flight: &mut Flight| {
-            (flight.leaders == self.rank).then(|| flight.working_since = since)
-        };
-        self.flight.with(set).flatten().is_some()
+    /// `false` if the flight has ended, or has a later leader.
+    fn as_latest(&self, change: impl FnOnce(&mut Flight)) -> bool {
+        self.flight
+            .with(|flight| (flight.leaders == self.rank).then(|| change(flight)))
+            .flatten()
+            .is_some()
     }
 }
 
@@ -231,7 +281,9 @@ impl Waiter {
             }
             if self.may_carry && self.carried.is_none() {
                 self.carried = self.flight.with(|flight| flight.orphan.take()).flatten();
-                self.carried.iter().for_each(|orphan| orphan.note_carrier(as_carrier()));
+                if let Some(orphan) = &self.carried {
+                    orphan.note_carrier(as_carrier());
+                }
             }
             let carrying =
                 poll_fn(|cx| self.carried.as_mut().map_or(Poll::Pending, |fill| fill.poll(cx)));
@@ -260,7 +312,9 @@ impl Drop for Waiter {
             flight.carriers -= usize::from(self.may_carry);
             flight.orphan.take_if(|_| flight.carriers == 0)
         });
-        left_behind.flatten().into_iter().for_each(Orphan::abandon);
+        if let Some(orphan) = left_behind.flatten() {
+            orphan.abandon();
+        }
         // Once the flight has ended, the fill has nothing more to give.
         if let Some(carried) = self.carried.take().filter(|_| self.result.borrow().is_none()) {
             self.flight.hand_over(carried);

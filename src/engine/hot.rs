@@ -142,8 +142,7 @@ fn next_look_up(local: &LocalEntry, now: Instant) -> Instant {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::entry::{Content, Item, Lifetime};
-    use crate::store::format::encode_entry;
+    use crate::store::entry::{Ageing, Content, Entry, Item};
     use crate::store::key::KeyHasher;
     use crate::store::memory::Memory;
     use crate::store::scope::Scope;
@@ -151,10 +150,9 @@ mod tests {
     /// How many hits it takes until there is a copy, of at most 100.
     fn hits_to_a_copy(copies: &HotCopies<()>, size: usize, now: Instant) -> Option<usize> {
         let content = Content { body: vec![0; size].into(), ..Content::default() };
-        let lifetime =
-            Lifetime::fixed(Duration::from_secs(60), None, Duration::ZERO, Duration::ZERO);
+        let lifetime = Ageing::default().lifetime(Duration::from_secs(60), false);
         let key = KeyHasher::new("").finish();
-        let (_, entry) = encode_entry(&key, &content, &lifetime, &[Scope::ALL])?;
+        let entry = Entry::new(content, lifetime, [Scope::ALL].into());
         let memory = Memory::new(64 << 20);
         memory.admit(key, &entry, &memory.watch(&[])).unwrap();
         let Some(Item::Entry(local)) = memory.get(&key, now) else { panic!("it was admitted") };

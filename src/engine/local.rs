@@ -54,7 +54,7 @@ impl Local {
             return (*key, None);
         }
         let (slot, local) = self.get_unchecked(key, variant_of, now);
-        (slot, local.filter(|local| !local.is_provisional() && slide(local, self.tier(), now)))
+        (slot, local.filter(|local| self.is_usable(local, now)))
     }
 
     /// Whether [`Self::get`] would find the same fresh entry again.
@@ -75,13 +75,35 @@ impl Local {
         (slot, local.filter(|local| slide(local, Tier::Memory, now)))
     }
 
-    /// Whether `slot` holds something other than the edition that a look-up saw there.
-    pub(super) fn has_changed(&self, slot: &Key, seen: Option<Edition>, now: Instant) -> bool {
-        match self.memory.get(slot, now) {
-            Some(Item::Entry(local)) => Some(local.edition) != seen && !local.has_idled_out(now),
-            Some(Item::Directory(_)) => true,
-            None => false,
+    /// Whether `slot` holds something other than the editions that a look-up has `seen`. Unless this
+    /// process `stands_alone`, that has to be an entry that may be served.
+    pub(super) fn has_changed(
+        &self,
+        slot: &Key,
+        seen: [Option<Edition>; 2],
+        stands_alone: bool,
+        now: Instant,
+    ) -> bool {
+        match (stands_alone || self.may_serve(now)).then(|| self.memory.get(slot, now)).flatten() {
+            Some(Item::Entry(local)) if !seen.contains(&Some(local.edition)) => {
+                match stands_alone {
+                    true => !local.has_idled_out(now),
+                    false => self.is_usable(&local, now) && local.is_servable(now),
+                }
+            }
+            Some(Item::Directory(_)) => stands_alone,
+            _ => false,
         }
+    }
+
+    /// Whether every invalidation that has returned, on any instance, has been applied here.
+    pub(super) fn is_leased(&self) -> bool {
+        self.near().is_some_and(|near| near.is_leased(Instant::now()))
+    }
+
+    #[inline]
+    fn is_usable(&self, local: &LocalEntry, now: Instant) -> bool {
+        !local.is_provisional() && slide(local, self.tier(), now)
     }
 
     /// Ask this before looking at an entry. Otherwise an invalidation could be applied and the
@@ -148,14 +170,6 @@ impl Local {
     pub(super) fn admit_directory(&self, key: Key, vary: Vary) {
         if !matches!(self.role, LocalRole::Off) {
             self.memory.admit_directory(key, vary);
-        }
-    }
-
-    /// Brings the near tier up to date with what a read that began at `watch` found at `slot`.
-    pub(super) fn copy(&self, slot: Key, entry: Option<&Entry>, watch: &Watch) {
-        match entry {
-            Some(entry) => _ = self.admit(slot, entry, watch, false),
-            None => self.memory.remove(&slot),
         }
     }
 

@@ -2,37 +2,42 @@
 //!
 //! Start reading at [`answer()`], which is the whole way of a request.
 
+mod additions;
 mod answer;
 mod audit;
 mod background;
+mod backlog;
 mod cdn;
 mod context;
 mod deadlock;
-mod draft;
 mod fallback;
 mod fill;
 mod flight;
 mod front_door;
-mod handover;
+mod handler_id;
 mod hot;
+mod last_fills;
+mod lead;
 mod local;
 mod lookup;
 mod near;
 pub(crate) mod nested;
-mod options;
 mod orphan;
 mod pending_write;
+mod query;
 mod queue;
-mod recent;
-mod refresh;
 mod remote;
-mod rule;
+mod start;
 mod turn;
+mod verdict;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
+#[cfg_attr(not(feature = "full"), allow(unused_imports, reason = "only additions use it"))]
+pub(crate) use self::additions::Addition;
+use self::additions::Additions;
 pub(crate) use self::answer::{answer, outcome_of_serving};
 use self::audit::Auditor;
 pub(crate) use self::audit::{Audit, DEFAULT_GRACE};
@@ -42,25 +47,22 @@ pub use self::cdn::Purge;
 pub(crate) use self::cdn::PurgeHook;
 pub use self::context::BackgroundWork;
 pub(crate) use self::context::{Context, ContextHook};
-pub(crate) use self::draft::{Draft, Variant};
 pub(crate) use self::fill::Fill;
 use self::flight::Flights;
-pub(crate) use self::front_door::{Filled, FrontDoor};
+pub(crate) use self::front_door::{EntryRule, Filled, FrontDoor, OnMiss, Refresher};
+pub(crate) use self::handler_id::HandlerId;
 pub(crate) use self::hot::HotCopies;
+use self::last_fills::LastFills;
 use self::local::{Local, LocalRole};
-#[cfg(feature = "semantic")]
-pub(crate) use self::lookup::Found;
-pub(crate) use self::lookup::Lookup;
+pub(crate) use self::lookup::{Found, Lookup};
 use self::near::Near;
 use self::nested::Waits;
-pub(crate) use self::options::{Cap, FillOptions};
 pub(crate) use self::pending_write::PendingWrite;
+pub(crate) use self::query::Query;
 use self::queue::FillQueue;
-use self::recent::RecentFills;
-pub(crate) use self::refresh::Refresh;
 pub(crate) use self::remote::RemoteSettings;
 use self::remote::{Debt, Remote};
-pub(crate) use self::rule::{EntryRule, OnMiss};
+pub(crate) use self::verdict::{Draft, NewEntry, Verdict};
 use crate::store::SharedStore;
 use crate::store::memory::Memory;
 use crate::store::outdated::Outdated;
@@ -80,11 +82,13 @@ pub(crate) struct Engine {
     flights: Arc<Flights>,
     waits: Waits,
     fill_queue: FillQueue,
-    recent_fills: RecentFills,
+    last_fills: LastFills,
     background: BackgroundFills,
     context_hook: ContextHook,
     cdn: Option<Arc<Cdn>>,
     auditor: Auditor,
+    additions: Additions,
+    has_advised_untracked: AtomicBool,
     /// Orders the arrival of requests against the start of handlers and checks.
     clock: AtomicU64,
     counters: Arc<Counters>,
@@ -124,12 +128,14 @@ impl Engine {
         Self {
             id: random(),
             local: Local::new(memory, role, Arc::clone(&counters)),
+            additions: Additions::new(remote.clone()),
+            has_advised_untracked: AtomicBool::new(false),
             remote,
             flights: Arc::default(),
             waits: Waits::default(),
             fill_queue: FillQueue::default(),
-            recent_fills: RecentFills::new(),
-            background: BackgroundFills::new(),
+            last_fills: LastFills::new(),
+            background: BackgroundFills::default(),
             context_hook: ContextHook::default(),
             cdn: None,
             auditor: Auditor::new(DEFAULT_GRACE),
@@ -180,13 +186,9 @@ impl Engine {
 
     /// Starts the near tier. An instance that only invalidates never does, so nobody waits for it.
     pub(crate) fn expect_reads(&self) {
-        self.local.near().inspect(|near| near.start());
-    }
-
-    /// Begins a fill that waits for nobody and runs no handler. It can store a result that the
-    /// caller has already, or tell later whether an invalidation has come since.
-    pub(crate) async fn begin_bare_fill(mut lookup: Lookup) -> Box<Fill> {
-        turn::fill_alone(&mut lookup, queue::Permit::default()).await
+        if let Some(near) = self.local.near() {
+            near.start();
+        }
     }
 
     /// Once polled, it runs to its end even if the caller goes away. On `Err` it has taken effect
@@ -210,12 +212,15 @@ impl Engine {
     ) -> impl Future<Output = Result<(), Error>> + Send + use<> {
         let (scopes, ending) = Outdated::merge(&outdated);
         let purge = self.cdn.as_ref().map(|cdn| cdn.follow(outdated));
-        let then =
-            |is_confirmed: bool| purge.into_iter().for_each(|purge| purge.queue(is_confirmed));
+        let then = |is_confirmed: bool| {
+            if let Some(purge) = purge {
+                purge.queue(is_confirmed);
+            }
+        };
         let running = match &self.remote {
             _ if scopes.is_empty() => None,
             Some(remote) => {
-                let debt = debt.unwrap_or_else(|| remote.owe_invalidation());
+                let debt = debt.unwrap_or_else(|| remote.incur_debt());
                 Some(remote.invalidate((scopes, ending), debt, caller_handles_failure, then))
             }
             None => {
@@ -228,47 +233,16 @@ impl Engine {
         async move { if let Some(running) = running { running.await } else { Ok(()) } }
     }
 
-    /// Whether the store is Redis, where an addition can keep data of its own.
-    #[cfg(any(feature = "semantic", feature = "write-behind"))]
-    pub(crate) fn runs_scripts(&self) -> bool {
-        self.remote.as_ref().is_some_and(|remote| remote.members().is_some())
-    }
-
-    /// Runs an addition's script on the partition of `key`, within the store's deadline.
-    #[cfg(any(feature = "semantic", feature = "write-behind"))]
-    pub(crate) async fn run_script(
-        &self,
-        key: &crate::store::key::Key,
-        call: crate::store::script::ScriptCall,
-    ) -> Result<Vec<Vec<u8>>, Error> {
-        let remote =
-            self.remote.as_ref().ok_or_else(|| Error::invalid("there is no shared store"))?;
-        remote.run_script(key, call).await
-    }
-
-    /// The deadline of a call to the shared store, if there is one.
-    #[cfg(feature = "write-behind")]
-    pub(crate) fn store_timeout(&self) -> Option<Duration> {
-        self.remote.as_ref().map(|remote| remote.timeout())
-    }
-
-    /// Starts an addition's work where the calls to the store run. Without a runtime it is dropped.
-    #[cfg(feature = "write-behind")]
-    pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        match &self.remote {
-            Some(remote) => _ = remote.worker().spawn(work),
-            None => crate::util::detach(work),
-        }
-    }
-
-    /// Asks every part of the store for an answer.
-    #[cfg(feature = "admin")]
-    pub(crate) async fn ping(&self) -> Result<(), Error> {
-        let Some(remote) = &self.remote else { return Ok(()) };
-        remote.ping().await
+    pub(crate) fn additions(&self) -> &Additions {
+        &self.additions
     }
 
     pub(crate) async fn shutdown(&self) -> Result<(), Error> {
+        let additions = self.additions.shutdown().await;
+        self.shut_down_core().await.and(additions)
+    }
+
+    async fn shut_down_core(&self) -> Result<(), Error> {
         if let Some(near) = self.local.near() {
             near.stop().await;
         }
@@ -292,6 +266,15 @@ impl Engine {
             local_bytes: self.local.bytes(),
             waiters: self.flights.waiters() as u64,
             ..self.counters.snapshot()
+        }
+    }
+
+    fn advise_reading_untracked(&self) {
+        if !self.has_advised_untracked.swap(true, Ordering::Relaxed) {
+            tracing::warn!(
+                "a page or a value read too many cached values to be stored; read them inside \
+                 `untracked`, and give it a tag that their writes invalidate"
+            );
         }
     }
 
@@ -319,8 +302,8 @@ impl Engine {
         &self.fill_queue
     }
 
-    fn recent_fills(&self) -> &RecentFills {
-        &self.recent_fills
+    fn last_fills(&self) -> &LastFills {
+        &self.last_fills
     }
 
     fn background(&self) -> &BackgroundFills {

@@ -1,22 +1,22 @@
 //! A running fill whose request has gone: its client hung up, or took a stale answer instead.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::background::BackgroundFills;
-use super::context::Context as RequestContext;
+use super::background::Background;
 use crate::store::key::Key;
 use crate::util::{BoxFuture, lock};
 
 pub(super) struct Orphan {
     /// The rest of the fill. Its response is for nobody, and waiters get only what it shares.
-    work: BoxFuture<'static, ()>,
-    rescue: Rescue,
-    carriers: Carriers,
+    pub(super) work: BoxFuture<'static, ()>,
+    pub(super) carriers: Carriers,
+    /// From when on it is finished in the background, if no waiter carries it on.
+    pub(super) background: Option<(Instant, Background)>,
 }
 
 /// Gives the key of a carrying request's variant, from the names that entries vary by.
@@ -36,19 +36,7 @@ impl Carriers {
     }
 }
 
-/// Whether an orphan that no waiter carries on is finished in the background.
-pub(super) struct Rescue {
-    pub(super) background: BackgroundFills,
-    /// From when on it is, if ever, and in which context.
-    pub(super) from: Option<(Instant, RequestContext)>,
-    pub(super) max_wait: Duration,
-}
-
 impl Orphan {
-    pub(super) fn new(work: BoxFuture<'static, ()>, rescue: Rescue, carriers: Carriers) -> Self {
-        Self { work, rescue, carriers }
-    }
-
     pub(super) fn note_carrier(&self, variant_of: CarrierVariant) {
         lock(&self.carriers.0).push(variant_of);
     }
@@ -60,11 +48,40 @@ impl Orphan {
 
     /// No request will carry it on.
     pub(super) fn abandon(self) {
-        let Rescue { background, from, max_wait } = self.rescue;
-        if let Some((_, context)) = from.filter(|(from, _)| Instant::now() >= *from)
-            && let Some(room) = background.room()
-        {
-            room.run(max_wait, context, self.work);
+        if let Some((_, background)) = self.background.filter(|(from, _)| Instant::now() >= *from) {
+            background.run(self.work);
+        }
+    }
+}
+
+/// The future of a running fill. If its request drops it midway, `pass_on` gets the rest.
+pub(super) struct Detachable<T, P: FnOnce(BoxFuture<'static, T>)> {
+    /// `None` once it has finished, and while it is polled, so that one that panics is not passed on.
+    work: Option<BoxFuture<'static, T>>,
+    pass_on: Option<P>,
+}
+
+impl<T, P: FnOnce(BoxFuture<'static, T>)> Detachable<T, P> {
+    pub(super) fn new(work: BoxFuture<'static, T>, pass_on: P) -> Self {
+        Self { work: Some(work), pass_on: Some(pass_on) }
+    }
+}
+
+impl<T, P: FnOnce(BoxFuture<'static, T>) + Unpin> Future for Detachable<T, P> {
+    type Output = T;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
+        let Some(mut work) = self.work.take() else { return Poll::Pending };
+        let polled = work.as_mut().poll(cx);
+        self.work = polled.is_pending().then_some(work);
+        polled
+    }
+}
+
+impl<T, P: FnOnce(BoxFuture<'static, T>)> Drop for Detachable<T, P> {
+    fn drop(&mut self) {
+        if let Some((work, pass_on)) = self.work.take().zip(self.pass_on.take()) {
+            pass_on(work);
         }
     }
 }

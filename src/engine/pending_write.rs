@@ -15,7 +15,7 @@ pub(crate) struct PendingWrite {
 
 impl PendingWrite {
     pub(crate) fn new(engine: Arc<Engine>, outdated: Vec<Outdated>) -> Self {
-        Self { debt: engine.remote().map(|remote| remote.owe_invalidation()), engine, outdated }
+        Self { debt: engine.remote().map(|remote| remote.incur_debt()), engine, outdated }
     }
 
     /// Invalidates in the background while the write is still running.

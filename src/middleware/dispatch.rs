@@ -4,16 +4,18 @@
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::request::Parts;
 use http::{Method, Request};
+use tracing::Instrument;
 
 use super::bypass::{bypass, step_aside};
 use super::handler::Handler;
-use super::miss::{CacheableRequest, Miss};
+use super::miss::{Answer, CacheableRequest, Miss};
 use super::nesting::{self, Entered};
-use super::probe::WarmingProbe;
 use super::report::Report;
-use super::{Inner, InnerBody, NO_CACHE_LAYER, PolicyFuture, audit, axum, client, hit};
+use super::wrappers::Wrappers;
+use super::{Inner, InnerBody, NO_CACHE_LAYER, PolicyFuture, axum, client, hit};
 use crate::engine::nested;
 use crate::policy::dependencies::{Dependencies, DependencyList};
 use crate::policy::learned::Site;
@@ -99,12 +101,9 @@ where
         return bypass(inner, rules, depth, parts, body, reason);
     }
 
-    let probe = parts.extensions.get::<WarmingProbe>().cloned();
-    let checks = rules.checks.or(cache.checks());
-    let is_checked = checks.shadow || checks.draws_audit();
+    let wrappers = Wrappers::of(&parts, rules, cache);
     let needs_engine = parts.method == Method::POST
-        || is_checked
-        || probe.is_some()
+        || wrappers.is_some()
         || rules.extensions.keeps_any()
         || nested::is_inside_fill();
     let hit = if needs_engine {
@@ -134,24 +133,37 @@ where
     #[cfg(feature = "admin")]
     cache.policies().note(rules, nesting);
     let report = Report::new(&parts, rules, depth);
-    let request = CacheableRequest {
-        head: parts,
-        cache,
-        rules: Arc::clone(rules),
-        depth,
-        key,
-        dependencies,
-        probe,
-    };
-    let miss = Miss::new(request, body, Handler::take(inner, rules));
-    #[cfg(feature = "semantic")]
-    if rules.semantic.is_some() && !checks.shadow && miss.request().head.method == Method::POST {
-        return super::similar::answer(miss, is_checked, report);
+    let rules = Arc::clone(rules);
+    let handler = Handler::take(inner, &rules);
+    let request =
+        CacheableRequest { head: parts, cache, rules, depth, key, dependencies, fresh_for: None };
+    let span = report.span.clone();
+    PolicyFuture::pending(
+        answer(Miss::new(request, body, handler), wrappers, report).instrument(span),
+    )
+}
+
+async fn answer<S: Inner<B, R>, B: Send + 'static, R: InnerBody>(
+    mut miss: Miss<S, B, R>,
+    wrappers: Option<Wrappers>,
+    report: Report,
+) -> Answer<R, S::Error> {
+    let (head_key, mut body) = (miss.request().key, Bytes::new());
+    if miss.request().head.method == Method::POST {
+        body = match Box::pin(miss.add_body_to_key()).await {
+            Ok(body) => body,
+            Err(reason) => return Box::pin(miss.bypass(&report, reason)).await,
+        };
     }
-    match is_checked {
-        true => audit::answer(miss, checks, report),
-        false => PolicyFuture::pending(miss.answer(report)),
+    // A page that this one is a part of depends on these, whether or not this one is stored.
+    let Dependencies { scopes, tags } = &miss.request().dependencies;
+    nested::depend_on(scopes, tags);
+    if let Some(wrappers) = wrappers {
+        return Box::pin(wrappers.answer(miss, (head_key, body), &report)).await;
     }
+    drop(body);
+    let (answer, outcome) = miss.answer().await;
+    report.finish(answer, outcome)
 }
 
 fn dependencies(

@@ -1,8 +1,7 @@
 //! The layers. A request's way through them starts in [`dispatch`]. It is answered in [`hit`] if
 //! this process has a fresh entry, and otherwise goes to the engine by way of [`miss`]. Writes and
-//! their invalidations are in [`write`], and the checks of hits against their handler in [`audit`].
+//! their invalidations are in [`write`], and what goes around the way, such as an audit, in [`wrappers`].
 
-mod audit;
 mod axum;
 mod body;
 mod bypass;
@@ -14,10 +13,8 @@ mod hit;
 mod layer;
 mod miss;
 pub(crate) mod nesting;
-pub(crate) mod probe;
 mod report;
-#[cfg(feature = "semantic")]
-mod similar;
+mod wrappers;
 mod write;
 
 #[cfg(feature = "axum")]
@@ -26,7 +23,8 @@ pub use self::body::{CacheBody, RequestBody};
 pub use self::future::{CacheFuture, PolicyFuture};
 pub use self::layer::{CacheLayer, CacheService, PolicyService};
 #[cfg(feature = "admin")]
-pub(crate) use self::miss::fill_options;
+pub(crate) use self::miss::handler_id;
+pub(crate) use self::wrappers::WarmingProbe;
 pub use self::write::{Invalidates, InvalidatesFuture, InvalidatesService};
 use crate::error::BoxError;
 

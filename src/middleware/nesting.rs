@@ -4,12 +4,12 @@
 //! it forwards, and the inner one claims the request and marks its response. Keys include the
 //! depth, so the two never share an entry or a lock.
 
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::Arc;
 
 use http::request::Parts;
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Response};
-use tokio::sync::watch;
+use tokio::sync::SetOnce;
 
 use super::axum::{self, PathParameters};
 use crate::Reason;
@@ -37,7 +37,7 @@ struct OuterPolicy {
 
 /// An outer policy's fill, which an inner policy calls off.
 pub(super) struct OuterFill {
-    claimed: watch::Sender<bool>,
+    claimed: SetOnce<()>,
     /// The fields that the outer policy took off the request to get a whole response.
     withheld: HeaderMap,
     /// The cookies that it took off because they are not in its key.
@@ -71,11 +71,13 @@ pub(super) fn enter(request: &mut Parts, rules: &Rules, is_rewritten: bool) -> E
     };
     let mut entered = Entered { depth: enclosing.depth, regained_cookies: false };
     if let Some(outer) = enclosing.fill.take().filter(|fill| !is_rewritten || needs_cookies(fill)) {
-        outer.claimed.send_replace(true);
+        let _ = outer.claimed.set(());
         if !is_rewritten {
             request.headers.extend(outer.withheld.clone());
         }
-        outer.hidden_cookies.iter().for_each(|line| cookie::restore(&mut request.headers, line));
+        if let Some(line) = &outer.hidden_cookies {
+            cookie::restore(&mut request.headers, line);
+        }
         entered.regained_cookies = outer.hidden_cookies.is_some();
     }
     entered
@@ -151,7 +153,7 @@ pub(super) fn pass_for_fill(
         );
         request.headers.remove(name);
     }
-    let fill = Arc::new(OuterFill { claimed: watch::Sender::new(false), withheld, hidden_cookies });
+    let fill = Arc::new(OuterFill { claimed: SetOnce::new(), withheld, hidden_cookies });
     note_passed(request, rules, depth, Some(Arc::clone(&fill)));
     fill
 }
@@ -167,26 +169,19 @@ fn note_passed(request: &mut Parts, rules: &Arc<Rules>, depth: u8, fill: Option<
 }
 
 impl OuterFill {
-    /// Runs the inner call, and `step_aside` as soon as an inner policy shows itself.
-    pub(super) async fn watch<R, E>(
+    /// Runs the inner call. `Err` as soon as an inner policy shows itself, with the call's result if
+    /// it has one by then.
+    pub(super) async fn unless_claimed<R, E>(
         &self,
-        call: impl Future<Output = Result<Response<R>, E>>,
-        step_aside: impl FnOnce(),
-    ) -> Result<Response<R>, E> {
-        let mut call = pin!(call);
-        let mut claimed = self.claimed.subscribe();
-        let early = tokio::select! {
+        call: Pin<&mut impl Future<Output = Result<Response<R>, E>>>,
+    ) -> Result<Result<Response<R>, E>, Option<Result<Response<R>, E>>> {
+        let result = tokio::select! {
             biased;
-            result = &mut call => Some(result),
-            () = async { drop(claimed.wait_for(|claimed| *claimed).await) } => None,
+            result = call => result,
+            _ = self.claimed.wait() => return Err(None),
         };
-        if *claimed.borrow() || early.iter().flatten().any(is_decided) {
-            step_aside();
-        }
-        if let Some(result) = early {
-            return result;
-        }
-        call.await
+        let is_claimed = self.claimed.initialized() || result.as_ref().is_ok_and(is_decided);
+        if is_claimed { Err(Some(result)) } else { Ok(result) }
     }
 }
 

@@ -1,6 +1,6 @@
 //! The last step for each response under a policy: count it, and say what happened.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, Response, StatusCode};
@@ -8,18 +8,28 @@ use tracing::Span;
 
 use super::{CacheBody, axum, nesting};
 use crate::http::fields;
-use crate::middleware::probe::WarmingProbe;
 use crate::policy::downstream;
 use crate::policy::rules::Rules;
 use crate::telemetry::{Outcome, RouteId};
+use crate::util::lock;
 use crate::{Cache, Reason};
 
-const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+pub(super) const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
 /// A response extension: it is from an entry that a soft purge covers. A CDN that fetches it after
 /// its own purge must not keep it, or it would serve the old page for a whole lifetime more.
 #[derive(Clone, Copy)]
 pub(super) struct Purged;
+
+/// A request extension, in which whoever made the request is told its outcome.
+#[derive(Clone, Default)]
+pub(super) struct Listener(pub(super) Arc<Mutex<Option<Outcome>>>);
+
+impl Listener {
+    pub(super) fn note(&self, outcome: Outcome) {
+        *lock(&self.0) = Some(outcome);
+    }
+}
 
 /// What that step needs, kept while the request is away.
 pub(super) struct Report {
@@ -27,7 +37,7 @@ pub(super) struct Report {
     rules: Arc<Rules>,
     depth: u8,
     is_shadowed: bool,
-    probe: Option<WarmingProbe>,
+    listener: Option<Listener>,
     pub(super) span: Span,
 }
 
@@ -45,7 +55,7 @@ impl Report {
             rules: Arc::clone(rules),
             depth,
             is_shadowed,
-            probe: request.extensions.get().cloned(),
+            listener: request.extensions.get().cloned(),
             span,
         }
     }
@@ -70,20 +80,10 @@ impl Report {
             let (cache, status) = (self.cache.as_ref().map(|(cache, _)| cache), response.status());
             if !self.is_shadowed {
                 add_cache_headers(cache, &self.rules, (status, outcome), response.headers_mut());
-            } else if cache.is_none_or(Cache::sends_status) {
+            } else if self.sends_status() {
                 let _ = response
                     .headers_mut()
                     .try_append(CACHE_STATUS, outcome.cache_status_in_shadow());
-            }
-            #[cfg(feature = "semantic")]
-            if let Some(search) =
-                response.extensions_mut().remove::<crate::telemetry::SemanticOutcome>()
-                && cache.is_none_or(Cache::sends_status)
-                && let Ok(http::header::Entry::Occupied(mut lines)) =
-                    response.headers_mut().try_entry(CACHE_STATUS)
-                && let Some(own) = lines.iter_mut().last()
-            {
-                search.add_to_status(own);
             }
             if response.extensions_mut().remove::<Purged>().is_some() {
                 downstream::forbid_storing(&self.rules, status, response.headers_mut());
@@ -103,6 +103,10 @@ impl Report {
         self.finish(result.map(|response| response.map(CacheBody::inner)), Outcome::Bypass(reason))
     }
 
+    pub(super) fn sends_status(&self) -> bool {
+        self.cache.as_ref().is_none_or(|(cache, _)| cache.sends_status())
+    }
+
     fn count(&self, outcome: Outcome) {
         if let Some((cache, route)) = &self.cache {
             cache.engine().counters().request(*route, outcome, &self.span);
@@ -110,8 +114,8 @@ impl Report {
                 cache.engine().counters().shadowed(*route);
             }
         }
-        if let Some(probe) = &self.probe {
-            probe.note(outcome);
+        if let Some(listener) = &self.listener {
+            listener.note(outcome);
         }
     }
 }

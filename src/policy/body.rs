@@ -1,7 +1,5 @@
 //! What a policy makes of a whole response, once its head has passed.
 
-use std::time::Duration;
-
 use http::HeaderMap;
 use http::response::Parts;
 
@@ -9,10 +7,11 @@ use super::response::fields_fit;
 use super::rules::Rules;
 use crate::Reason;
 use crate::http::{csp, grpc};
-use crate::store::entry::{Lifetime, jittered};
+use crate::store::entry::Lifetime;
 use crate::store::reuse::Failure;
 
 /// A whole response that is not to be stored.
+#[derive(Clone, Copy)]
 pub(crate) struct Refusal {
     pub(crate) reason: Reason,
     /// Set if it is as good as a 5xx.
@@ -33,13 +32,7 @@ pub(crate) fn judge(
             let failure = status.is_some_and(grpc::is_server_error).then_some(Failure::BadOrLate);
             let refusal = Refusal { reason: Reason::GrpcStatus, failure };
             let ttl = status.and_then(|status| rules.grpc_status_ttl(status)).ok_or(refusal)?;
-            let ttl: Duration = jittered(ttl, rules.jitter);
-            lifetime = Some(Lifetime::fixed(
-                ttl,
-                None,
-                rules.stale_while_revalidate,
-                rules.stale_if_error,
-            ));
+            lifetime = Some(rules.ageing.lifetime(ttl, false));
         }
         if grpc::is_stream(body) {
             return Err(Refusal { reason: Reason::Trailers, failure: None });

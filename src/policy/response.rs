@@ -11,7 +11,7 @@ use super::rules::{Audience, Mode, Rules};
 use crate::http::directives::Directives;
 use crate::http::freshness;
 use crate::http::{csp, date, fields, vary};
-use crate::store::entry::{Lifetime, MAX_TTL, Vary, jittered};
+use crate::store::entry::{Lifetime, MAX_TTL, Vary};
 use crate::store::format::MAX_HEADERS;
 use crate::store::key::KeyHasher;
 use crate::{CacheTtl, InvalidateTags, NoStore, Reason};
@@ -143,10 +143,10 @@ impl AnsweredRequest<'_> {
             }
             _ => Duration::ZERO,
         };
-        let fresh = jittered(left(Duration::ZERO), rules.jitter);
+        let fresh = rules.ageing.jittered(left(Duration::ZERO));
         let while_revalidating =
-            stale_until(directives.stale_while_revalidate, rules.stale_while_revalidate);
-        let if_error = stale_until(directives.stale_if_error, rules.stale_if_error);
+            stale_until(directives.stale_while_revalidate, rules.ageing.stale_while_revalidate);
+        let if_error = stale_until(directives.stale_if_error, rules.ageing.stale_if_error);
         let has_validator = headers.contains_key(ETAG) || headers.contains_key(LAST_MODIFIED);
         let useful_when_stale = has_validator || (!fresh.is_zero() && terms.tolerates_stale());
         let keep = if useful_when_stale { fresh + rules.keep_stale } else { fresh };
@@ -178,13 +178,7 @@ fn fixed_lifetime(
     if ttl.is_zero() {
         return Err(Reason::NoLifetime);
     }
-    let max_age = rules.sliding.filter(|_| response.status == StatusCode::OK);
-    let lifetime = Lifetime::fixed(
-        jittered(ttl, rules.jitter),
-        max_age,
-        rules.stale_while_revalidate,
-        rules.stale_if_error,
-    );
+    let lifetime = rules.ageing.lifetime(ttl, response.status == StatusCode::OK);
     Ok(Lifetime { initial_age: freshness::age(&response.headers), ..lifetime })
 }
 

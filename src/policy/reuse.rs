@@ -20,7 +20,7 @@ pub(crate) fn reuse(rules: &Rules, entry: &Entry, request: &HeaderMap, now: Inst
             && rules.client_directives(request).max_stale.is_some_and(is_within)
             && rules.terms(&entry.content.headers).tolerates_stale()
     };
-    if !lifetime.is_expiring(rules.refresh_ahead, elapsed) {
+    if !lifetime.is_expiring(rules.ageing.refresh_ahead, elapsed) {
         Reuse::Fresh
     } else if elapsed < lifetime.fresh {
         Reuse::Expiring
@@ -41,7 +41,7 @@ pub(crate) fn is_fresh(
     elapsed: Duration,
     request: &HeaderMap,
 ) -> bool {
-    !lifetime.is_expiring(rules.refresh_ahead, elapsed)
+    !lifetime.is_expiring(rules.ageing.refresh_ahead, elapsed)
         && !is_declined(rules, lifetime, elapsed, request)
 }
 

@@ -11,10 +11,11 @@ use super::credentials::Credentials;
 use super::extensions::ExtensionRules;
 use super::learned::Learned;
 use super::template::Template;
+use crate::fill_options::FillOptions;
 use crate::http::directives::Directives;
 use crate::http::freshness::Terms;
 use crate::http::query::QueryFilter;
-use crate::store::entry::DEFAULT_MAX_BODY;
+use crate::store::entry::{Ageing, DEFAULT_MAX_BODY};
 use crate::store::key::{Key, KeyHasher};
 use crate::{Reason, TagHeader};
 
@@ -23,7 +24,6 @@ type RequestVeto = Arc<dyn Fn(&Parts) -> bool + Send + Sync>;
 type BodyVeto = Arc<dyn Fn(&[u8]) -> bool + Send + Sync>;
 type ResponseVeto = Arc<dyn Fn(&response::Parts, &[u8]) -> bool + Send + Sync>;
 
-pub(crate) const DEFAULT_MAX_WAIT: Duration = Duration::from_secs(10);
 /// A body of unknown length may never end, so its waiters give up sooner.
 const DEFAULT_STREAM_WAIT: Duration = Duration::from_secs(2);
 
@@ -52,14 +52,8 @@ pub(crate) struct Rules {
 
     pub(crate) status_ttls: Vec<(StatusCode, Duration)>,
     pub(crate) grpc_status_ttls: Vec<(u64, Duration)>,
-    pub(crate) jitter: f64,
-    /// The maximum age under sliding expiry.
-    pub(crate) sliding: Option<Duration>,
-    pub(crate) stale_while_revalidate: Duration,
-    pub(crate) stale_if_error: Duration,
+    pub(crate) ageing: Ageing,
     pub(crate) keep_stale: Duration,
-    pub(crate) soft_timeout: Option<Duration>,
-    pub(crate) refresh_ahead: Duration,
 
     pub(crate) max_body_size: usize,
     pub(crate) event_streams: bool,
@@ -72,13 +66,8 @@ pub(crate) struct Rules {
     pub(crate) purge_key_headers: Vec<TagHeader>,
     pub(crate) client_directives: bool,
 
-    pub(crate) max_wait: Duration,
+    pub(crate) fill: FillOptions,
     pub(crate) stream_wait: Duration,
-    pub(crate) fleet_lock: bool,
-    pub(crate) fill_queue: bool,
-    pub(crate) max_concurrent_fills: Option<usize>,
-    pub(crate) finish_abandoned_fills: bool,
-    pub(crate) stale_if_store_down: Duration,
     pub(crate) ready_on_miss: bool,
 
     pub(crate) checks: Checks,
@@ -145,13 +134,8 @@ impl Rules {
             max_request_body_size: 1 << 20,
             status_ttls: Vec::new(),
             grpc_status_ttls: Vec::new(),
-            jitter: 0.0,
-            sliding: None,
-            stale_while_revalidate: Duration::ZERO,
-            stale_if_error: Duration::ZERO,
+            ageing: Ageing::default(),
             keep_stale: Duration::from_secs(3600),
-            soft_timeout: None,
-            refresh_ahead: Duration::ZERO,
             max_body_size: DEFAULT_MAX_BODY,
             event_streams: false,
             replay_csp_nonces: false,
@@ -161,13 +145,8 @@ impl Rules {
             tag_headers: Vec::new(),
             purge_key_headers: Vec::new(),
             client_directives: false,
-            max_wait: DEFAULT_MAX_WAIT,
+            fill: FillOptions::default(),
             stream_wait: DEFAULT_STREAM_WAIT,
-            fleet_lock: true,
-            fill_queue: true,
-            max_concurrent_fills: None,
-            finish_abandoned_fills: false,
-            stale_if_store_down: Duration::ZERO,
             ready_on_miss: false,
             checks: Checks::default(),
             comparison: BodyComparison::default(),

@@ -16,7 +16,6 @@ mod vector;
 mod verifier;
 
 pub(crate) use self::embedder::Failure;
-pub(crate) use self::index::Indexes;
 pub use self::options::Semantic;
 pub(crate) use self::search::{Asked, Search};
 pub use self::verifier::SemanticMatch;

@@ -44,7 +44,7 @@ impl<'a> Search<'a> {
     /// Finds the prompt, and has it embedded.
     pub(crate) async fn begin(
         settings: &'a Semantic,
-        (engine, indexes): (&'a Engine, &Indexes),
+        engine: &'a Engine,
         asked: Asked<'_, impl FnOnce(&[u8]) -> Key>,
     ) -> Result<Self, Failure> {
         let prompt = settings.finder.find(asked.body, settings.max_tokens)?;
@@ -56,7 +56,7 @@ impl<'a> Search<'a> {
         let mut name = KeyHasher::new("semantic");
         name.part(asked.policy.as_bytes()).part(&settings.model).part([settings.has_guard.into()]);
         name.list([vector.dimensions(), settings.capacity].map(|number| number.to_string()));
-        let index = indexes.get(name.finish(), settings.capacity);
+        let index = engine.additions().get::<Indexes>().get(name.finish(), settings.capacity);
         let words = match settings.has_guard {
             true => Words::of(&prompt.text, group.as_bytes()),
             false => Words::default(),

@@ -22,17 +22,24 @@ pub(crate) const DEFAULT_MAX_BODY: usize = 4 << 20;
 /// The most that the limit on a body can be raised to: half of what Redis takes in one value.
 pub(crate) const LARGEST_BODY: usize = 256 << 20;
 
-/// A TTL within the limit, shortened by a random share of up to `jitter`, which is from 0 to 1.
-pub(crate) fn jittered(ttl: Duration, jitter: f64) -> Duration {
-    let ttl = ttl.min(MAX_TTL);
-    ttl.saturating_sub(ttl.mul_f64(jitter * fastrand::f64()))
-}
+/// A longer body is shared by all that hold its entry. A shorter one is copied where that saves room.
+pub(super) const LONG_BODY: usize = 64 << 10;
 
 /// The names of the request fields that choose between a key's variants.
 pub(crate) type Vary = Arc<[String]>;
 
 /// Gives the key of a request's variant, from the names of the fields that choose it.
 pub(crate) type VariantOf<'a> = &'a (dyn Fn(&[String]) -> Key + Sync);
+
+/// Where a response with `Vary` goes.
+#[derive(Clone)]
+pub(crate) struct Variant {
+    pub(crate) names: Vary,
+    pub(crate) key: Key,
+    /// Not set if the directory has all of `names`, and this response varies by only some of them.
+    /// The directory then expires in time, and a name that no response uses is forgotten.
+    pub(crate) writes_directory: bool,
+}
 
 /// What one key holds.
 pub(crate) enum Item<E = Entry> {
@@ -56,8 +63,9 @@ pub(crate) struct Entry {
     pub(crate) content: Content,
     pub(crate) lifetime: Lifetime,
     pub(crate) scopes: Arc<[Scope]>,
-    /// The length of the encoded entry, which `content` keeps alive.
-    pub(crate) size: usize,
+    /// The length of the bytes that a long body keeps alive, or `None` if that is unknown, as for
+    /// the slice that a handler gives.
+    pub(super) size: Option<usize>,
     /// When this process read or made the entry, and how long it had been stored by then. From
     /// there on its age runs on the monotonic clock.
     pub(super) loaded: (Instant, Duration),
@@ -99,28 +107,44 @@ pub(crate) struct Lifetime {
     pub(crate) idle: Duration,
 }
 
-impl Lifetime {
-    /// Fresh for `ttl`, or with a `max_age` for as long as hits come within `ttl` of each other.
-    /// The stale windows follow.
-    pub(crate) fn fixed(
-        ttl: Duration,
-        max_age: Option<Duration>,
-        while_revalidating: Duration,
-        if_error: Duration,
-    ) -> Self {
-        let fresh = max_age.unwrap_or(ttl);
-        let idle = if ttl < fresh { ttl } else { Duration::ZERO };
-        let (while_revalidating, if_error) = (fresh + while_revalidating, fresh + if_error);
-        Self {
+/// What the user chose about how entries age, for a route or for a value.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Ageing {
+    /// The largest share, from 0 to 1, by which a TTL is shortened at random.
+    pub(crate) jitter: f64,
+    /// The maximum age under sliding expiry.
+    pub(crate) sliding: Option<Duration>,
+    pub(crate) stale_while_revalidate: Duration,
+    pub(crate) stale_if_error: Duration,
+    pub(crate) refresh_ahead: Duration,
+}
+
+impl Ageing {
+    /// A TTL within the limit, and with its jitter.
+    pub(crate) fn jittered(&self, ttl: Duration) -> Duration {
+        let ttl = ttl.min(MAX_TTL);
+        ttl.saturating_sub(ttl.mul_f64(self.jitter * fastrand::f64()))
+    }
+
+    /// Fresh for `ttl`. Under sliding expiry, an entry that `may_slide` is fresh for as long as hits
+    /// come within `ttl` of each other. The stale windows follow.
+    pub(crate) fn lifetime(&self, ttl: Duration, may_slide: bool) -> Lifetime {
+        let ttl = self.jittered(ttl);
+        let fresh = self.sliding.filter(|_| may_slide).unwrap_or(ttl);
+        let (while_revalidating, if_error) =
+            (fresh + self.stale_while_revalidate, fresh + self.stale_if_error);
+        Lifetime {
             fresh,
             while_revalidating,
             if_error,
             keep: while_revalidating.max(if_error),
             initial_age: Duration::ZERO,
-            idle,
+            idle: if ttl < fresh { ttl } else { Duration::ZERO },
         }
     }
+}
 
+impl Lifetime {
     /// Whether waiters may have the entry. One that is stale from the start is kept only to be
     /// revalidated.
     pub(crate) fn is_shareable(&self) -> bool {
@@ -147,6 +171,35 @@ impl Lifetime {
 }
 
 impl Entry {
+    /// A new entry. `scopes` start with [`Scope::ALL`].
+    pub(crate) fn new(content: Content, lifetime: Lifetime, scopes: Arc<[Scope]>) -> Self {
+        Self {
+            edition: Edition::new(),
+            content,
+            lifetime,
+            scopes,
+            size: None,
+            loaded: (Instant::now(), Duration::ZERO),
+            renewed: AtomicU64::new(0),
+            is_purged: false,
+        }
+    }
+
+    /// Makes a long body the end of `bytes`, which end with a copy of it.
+    pub(super) fn keep_body_in(&mut self, bytes: &Bytes) {
+        if self.content.body.len() > LONG_BODY {
+            self.content.body = bytes.slice(bytes.len() - self.content.body.len()..);
+            self.size = Some(bytes.len());
+        }
+    }
+
+    /// Gives a long body bytes of its own, so that its weight is known.
+    pub(crate) fn own_body(&mut self) {
+        if self.size.is_none() && self.content.body.len() > LONG_BODY {
+            self.keep_body_in(&Bytes::copy_from_slice(&self.content.body));
+        }
+    }
+
     /// The time since it was stored.
     pub(crate) fn elapsed(&self, now: Instant) -> Duration {
         self.loaded.1 + now.saturating_duration_since(self.loaded.0)

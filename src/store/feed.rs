@@ -13,6 +13,8 @@ pub(crate) const MAX_LEASE: Duration = Duration::from_secs(60);
 /// each member spaces out its acknowledgements.
 pub(crate) const LARGE_FLEET: usize = 16;
 
+pub(crate) const RECORDS_PER_WAIT: usize = 32;
+
 /// The least time between one member's renewals in a large fleet. Each takes the store about 60 µs,
 /// so together they leave it a third of its time, however many invalidations there are.
 pub(crate) fn renewal_spacing(members: usize, lease: Duration) -> Duration {
@@ -29,12 +31,19 @@ pub(crate) trait Feed: Send + Sync {
         applied: Option<Position>,
     ) -> StoreFuture<'_, Renewal>;
 
-    /// Returns when the log grows past `position`, or after about `limit`. With it come the
-    /// scopes of any number of the next records, without a gap. They may be another epoch's, in
-    /// which case an acknowledgement of them counts for nothing.
+    /// Notes that a member has applied the log up to `applied`, in less time than a renewal takes.
+    /// It renews no lease.
+    fn acknowledge(&self, id: Token, applied: Position) -> StoreFuture<'_, ()>;
+
+    /// Returns when the log grows past `position`, or after about `limit`. With it come the scopes
+    /// of up to [`RECORDS_PER_WAIT`] of the next records, without a gap. They may be another epoch's,
+    /// in which case an acknowledgement of them counts for nothing.
     fn wait(&self, position: Position, limit: Duration) -> StoreFuture<'_, Vec<Vec<Scope>>>;
 
-    /// Drops the connection that `renew` and `wait` use.
+    /// How many members there were when they were last counted.
+    fn size(&self) -> usize;
+
+    /// Drops the connection that `renew`, `acknowledge` and `wait` use.
     fn disconnect(&self);
 
     fn roster(&self) -> StoreFuture<'_, Roster>;
@@ -54,18 +63,13 @@ pub(crate) struct Renewal {
     pub(crate) position: Position,
     /// Everything invalidated since `applied`, or `None` if the log can't say.
     pub(crate) scopes: Option<Vec<Scope>>,
-    /// How many members there were when they were last counted.
-    pub(crate) members: usize,
 }
 
 /// What an invalidation learns as its record is appended.
-#[cfg_attr(not(feature = "redis"), expect(dead_code, reason = "only Redis has members"))]
-pub(crate) enum Receipt {
-    /// The members at that moment.
-    SmallFleet(Roster),
-    /// The record's position, and about how many members there are. Listing so many for each
-    /// record would cost too much.
-    LargeFleet { record: Position, members: usize },
+pub(crate) struct Receipt {
+    pub(crate) record: Position,
+    /// The members at that moment, unless there are too many to list them for each record.
+    pub(crate) members: Option<Vec<Member>>,
 }
 
 /// The members at one moment.
@@ -93,6 +97,5 @@ pub(crate) struct Member {
     pub(crate) lease: Duration,
     pub(crate) applied: Position,
     /// Differs after each renewal.
-    #[cfg_attr(not(feature = "redis"), expect(dead_code, reason = "only Redis has members"))]
     pub(crate) beat: Token,
 }

@@ -10,19 +10,19 @@ use http::StatusCode;
 use tokio::time::Instant;
 
 use super::compression;
-use super::entry::{Content, Edition, Entry, Item, Lifetime};
+use super::edition::{Edition, VERSION};
+use super::entry::{Content, Entry, Item, Lifetime};
 use super::extra::Extra;
 use super::key::Key;
 use super::labels::Labels;
 use super::scope::{MAX_SCOPES, Scope};
 use super::token::Token;
 pub(crate) use super::wire::MAX_HEADERS;
-use super::wire::{count, fields, number, put_fields, put_number, put_text, text};
-use crate::util::random;
+use super::wire::{count, fields, number, put_fields, put_number, put_text, text, whole_millis};
 
-const VERSION: u8 = 1;
 /// The edition and the checksum.
 const HEADER_LENGTH: usize = 12;
+const USUAL_HEAD_LENGTH: usize = 256;
 const ENTRY: u8 = 0;
 const DIRECTORY: u8 = 1;
 const COMPRESSED: u8 = 2;
@@ -30,23 +30,20 @@ const MADE_ETAG: u64 = 1;
 /// A release that can't send trailers doesn't know this flag, and so takes the entry for a miss.
 const HAS_TRAILERS: u64 = 2;
 
-/// Encodes an entry, and returns it as well in a form that borrows from those bytes alone.
-pub(crate) fn encode_entry(
-    key: &Key,
-    content: &Content,
-    lifetime: &Lifetime,
-    scopes: &[Scope],
-) -> Option<(Bytes, Arc<Entry>)> {
-    let now = wall_clock();
-    let mut head = vec![ENTRY];
+/// Encodes an entry that has just been made. A long body is from then on a part of the record, so
+/// that it isn't held twice.
+pub(crate) fn encode_entry(key: &Key, entry: &mut Entry) -> Bytes {
+    let (Entry { content, lifetime, scopes, .. }, now) = (&*entry, wall_clock());
+    let mut head = Vec::with_capacity(USUAL_HEAD_LENGTH);
+    head.push(ENTRY);
     let Lifetime { fresh, while_revalidating, if_error, keep, initial_age, idle } = *lifetime;
     let [while_revalidating, if_error, keep] =
         [while_revalidating, if_error, keep].map(|end| end.saturating_sub(fresh));
     for time in [now, fresh, while_revalidating, if_error, keep, initial_age, idle] {
-        put_number(&mut head, u64::try_from(time.as_nanos().div_ceil(1_000_000)).ok()?);
+        put_number(&mut head, whole_millis(time));
     }
-    put_number(&mut head, u64::try_from(content.cost.as_micros()).ok()?);
-    let scopes = scopes.strip_prefix(&[Scope::ALL])?;
+    put_number(&mut head, content.cost.as_micros() as u64);
+    let scopes = scopes.strip_prefix(&[Scope::ALL]).unwrap_or(scopes);
     put_number(&mut head, scopes.len() as u64);
     scopes.iter().for_each(|scope| head.put_u64(scope.0));
     put_text(&mut head, &content.labels.0);
@@ -56,16 +53,16 @@ pub(crate) fn encode_entry(
     put_number(&mut head, flag(MADE_ETAG, content.made_etag) | flag(HAS_TRAILERS, has_trailers));
     put_number(&mut head, content.status.as_u16().into());
     put_fields(&mut head, &content.headers);
-    let record = frame(key, new_edition(), &head, &content.body);
-    let entry = read_entry(&record, payload_of(&record)?.get(1..)?, Edition::of(&record)?, now)?;
-    Some((record, Arc::new(entry)))
+    let record = frame(key, entry.edition, &head, &content.body);
+    entry.keep_body_in(&record);
+    record
 }
 
 pub(crate) fn encode_directory(key: &Key, names: &[String]) -> Bytes {
     let mut payload = vec![DIRECTORY];
     put_number(&mut payload, names.len() as u64);
     names.iter().for_each(|name| put_text(&mut payload, name.as_bytes()));
-    frame(key, new_edition(), &payload, &[])
+    frame(key, Edition::new(), &payload, &[])
 }
 
 /// The same edition of an encoded entry in fewer bytes, if it compresses well.
@@ -158,17 +155,11 @@ fn read_entry(
         },
         lifetime,
         scopes,
-        size: source.len(),
+        size: Some(source.len()),
         loaded: (Instant::now(), now.saturating_sub(stored_at)),
         renewed: AtomicU64::new(0),
         is_purged: false,
     })
-}
-
-pub(crate) fn new_edition() -> Edition {
-    let mut edition = random().to_be_bytes();
-    edition[0] = VERSION;
-    Edition(edition)
 }
 
 pub(crate) fn frame(key: &Key, edition: Edition, head: &[u8], body: &[u8]) -> Bytes {

@@ -26,7 +26,6 @@ pub(crate) mod outdated;
 pub(crate) mod redis;
 pub(crate) mod reuse;
 pub(crate) mod scope;
-#[cfg(any(feature = "semantic", feature = "write-behind"))]
 pub(crate) mod script;
 pub(crate) mod token;
 pub(crate) mod url;
@@ -76,8 +75,8 @@ pub(crate) struct SharedStore {
     pub(crate) max_calls: usize,
     /// How many round trips an ordinary miss has to make within one deadline.
     pub(crate) round_trips: u32,
-    /// Whether a partition logs an invalidation and deletes its stamps in one step.
-    pub(crate) invalidates_atomically: bool,
+    /// Whether each of a partition's calls is one atomic step, and they run in the order sent.
+    pub(crate) has_atomic_steps: bool,
     /// Whether it is the user's code, which may rely on the user's runtime and clock.
     pub(crate) is_users_own: bool,
 }
@@ -130,7 +129,6 @@ pub(crate) trait Partition: Send + Sync {
     ) -> StoreFuture<'a, Option<Receipt>>;
 
     /// Runs an addition's script. Only a store with a [`Feed`] can, which is Redis.
-    #[cfg(any(feature = "semantic", feature = "write-behind"))]
     fn run_script(&self, _: script::ScriptCall) -> StoreFuture<'_, Vec<Vec<u8>>> {
         Box::pin(async { Err(Error::invalid("this store runs no scripts")) })
     }
@@ -149,10 +147,14 @@ pub(crate) struct Begin<'a> {
     pub(crate) scopes: &'a [Scope],
     /// With `None`, the fill starts whatever the key holds and whoever has its lock.
     pub(crate) conditions: Option<Conditions>,
+    /// Set if the entry is being read in the same round trip, with the stamps of these scopes. An
+    /// entry that was made under other stamps then doesn't count as [`Began::Changed`].
+    #[cfg_attr(not(feature = "redis"), expect(dead_code, reason = "only Redis has atomic steps"))]
+    pub(crate) likely_scopes: Option<&'a [Scope]>,
 }
 
 /// The conditions under which a coalesced fill starts.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Conditions {
     /// What the look-up found. Any other record at the key means [`Began::Changed`].
     pub(crate) seen: Option<Edition>,
@@ -160,6 +162,8 @@ pub(crate) struct Conditions {
     pub(crate) owner: Option<Token>,
     /// An owner that has had long enough, and loses the lock.
     pub(crate) overdue: Option<Token>,
+    /// It takes no lock, but wants [`Began::Locked`] if another has it. Only Redis is asked for that.
+    pub(crate) heeds_lock: bool,
 }
 
 pub(crate) enum Began {
@@ -174,6 +178,7 @@ pub(crate) enum Began {
 }
 
 /// What a fill took before its handler began.
+#[derive(Clone)]
 pub(crate) struct Ticket {
     pub(crate) stamps: Vec<Token>,
     pub(crate) position: Position,

@@ -1,10 +1,17 @@
 //! The numbers, texts and header lines that records are made of.
 
+use std::time::Duration;
+
 use bytes::{Buf, BufMut, Bytes};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 /// The most header lines in an entry.
 pub(crate) const MAX_HEADERS: usize = 1024;
+
+/// Rounded up.
+pub(super) fn whole_millis(time: Duration) -> u64 {
+    u64::try_from(time.as_nanos().div_ceil(1_000_000)).unwrap_or(u64::MAX)
+}
 
 pub(super) fn put_number(output: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {

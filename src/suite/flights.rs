@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use http::StatusCode;
+
 use super::Fleet;
-use super::rig::{HOUR, Origin, finish, get, start, start_many};
+use super::rig::{HOUR, Origin, Seen, finish, get, start, start_many};
 use crate::CachePolicy;
 
 super::cases! {
@@ -13,6 +15,9 @@ super::cases! {
     another_instance_takes_over_from_a_leader_that_hangs,
     an_unshareable_response_frees_every_waiter_and_is_remembered,
     waiters_for_another_variant_coalesce_among_themselves,
+    after_a_failure_one_waiter_tries_again_for_them_all,
+    nobody_queues_for_ever_behind_a_handler_that_keeps_failing,
+    a_fill_that_is_known_to_be_invalidated_is_superseded_by_one_other,
 }
 
 /// A policy whose waiters outlast any test.
@@ -107,5 +112,60 @@ async fn waiters_for_another_variant_coalesce_among_themselves(fleet: Fleet) {
     origin.open();
     let seen = finish(requests).await;
     assert_eq!(seen.iter().map(|seen| seen.text()).collect::<Vec<_>>(), themes);
+    assert_eq!(origin.calls(), 3);
+}
+
+/// The answers to a burst of 50, for a handler whose first `failures` calls fail.
+async fn burst_with_failures(fleet: &Fleet, origin: &Origin, failures: usize) -> Vec<Seen> {
+    let status = move |call| match call <= failures {
+        true => StatusCode::SERVICE_UNAVAILABLE,
+        false => StatusCode::OK,
+    };
+    let [here, _] = fleet.route(origin.respond(move |call| status(call.number)), patient());
+    let requests = start_many(&here, "/1", 50);
+    for failed in 0..failures.min(3) {
+        origin.called(failed + 1).await;
+        fleet.waiting(49 - failed as u64).await;
+        origin.allow(failed + 1);
+    }
+    // Those who have waited for three failures all have their turn at once.
+    origin.called(if failures < 3 { failures + 1 } else { 50 }).await;
+    origin.open();
+    finish(requests).await
+}
+
+async fn after_a_failure_one_waiter_tries_again_for_them_all(fleet: Fleet) {
+    let origin = Origin::gated();
+    let answers = burst_with_failures(&fleet, &origin, 2).await;
+    let served = answers.iter().filter(|seen| seen.status == StatusCode::OK).count();
+    assert_eq!((served, origin.calls()), (48, 3));
+}
+
+async fn nobody_queues_for_ever_behind_a_handler_that_keeps_failing(fleet: Fleet) {
+    let origin = Origin::gated();
+    let answers = burst_with_failures(&fleet, &origin, usize::MAX).await;
+    assert!(answers.iter().all(|seen| seen.status == StatusCode::SERVICE_UNAVAILABLE));
+    assert_eq!(origin.calls(), 50);
+}
+
+async fn a_fill_that_is_known_to_be_invalidated_is_superseded_by_one_other(fleet: Fleet) {
+    let origin = Origin::gated();
+    let [here, _] = fleet.route(origin.route(), patient().tag("tag"));
+    let mut bursts = Vec::new();
+    // The third burst is too late for both fills, and has to wait for one of them to end.
+    for (calls, waiters) in [(1, 4), (2, 8), (2, 13)] {
+        bursts.push(start_many(&here, "/1", 1));
+        origin.called(calls).await;
+        bursts.push(start_many(&here, "/1", 4));
+        fleet.waiting(waiters).await;
+        assert_eq!(origin.calls(), calls);
+        origin.write();
+        fleet.there.invalidate_tag("tag").await.unwrap();
+    }
+    origin.open();
+    for (index, burst) in bursts.into_iter().enumerate() {
+        let oldest = format!("v{}", index / 2 + 1);
+        assert!(finish(burst).await.iter().all(|seen| seen.text() >= &*oldest));
+    }
     assert_eq!(origin.calls(), 3);
 }

@@ -11,7 +11,7 @@ use http_body::Frame;
 use tokio::sync::oneshot;
 
 use super::Fleet;
-use super::rig::{HOUR, Origin, Seen, finish, get, open, request, start, start_many};
+use super::rig::{HOUR, Origin, Seen, eventually, finish, get, open, request, start, start_many};
 use crate::{CachePolicy, CacheTags};
 
 super::cases! {
@@ -71,7 +71,11 @@ async fn no_order_serves_old_data(fleet: &Fleet, by_handler: bool) {
                     requests.push((start(&here, &uri, &[]), invalidated));
                     if !ended {
                         origin.called(1).await;
-                        fleet.waiting(requests.len() as u64 - 1).await;
+                        // One that sees the first fill to be invalidated leads its own.
+                        let is_placed = || async {
+                            fleet.here.stats().waiters as usize + origin.calls() == requests.len()
+                        };
+                        eventually("each request waits or leads", is_placed).await;
                     }
                 }
                 Step::Invalidate => {

@@ -54,6 +54,7 @@ async fn head_is_answered_from_the_get_entry_and_never_fills_it(fleet: Fleet) {
     let [here, there] = fleet.route(origin.route(), CachePolicy::ttl(HOUR));
     assert_eq!(send(&here, request("HEAD", "/1", &[])).await.outcome(), "fwd=miss; detail=head");
     assert_eq!(get(&here, "/1").await.text(), "v1");
+    assert!(get(&there, "/1").await.is_hit());
     let head = send(&there, request("HEAD", "/1", &[])).await;
     assert!(head.is_hit());
     assert_eq!((head.text(), head.header("content-length"), origin.calls()), ("", "2", 2));

@@ -150,8 +150,9 @@ async fn a_refreshed_page_is_not_built_from_a_purged_value(fleet: Fleet) {
         let value = cache.value("price").ttl(HOUR).tag("price").stale_while_revalidate(HOUR);
         value.get_or_insert_with(async move || loader.call().await.text).await
     });
-    let [here, _] = fleet.route(page, with_window(HOUR));
+    let [here, there] = fleet.route(page, with_window(HOUR));
     get(&here, "/1").await;
+    assert!(get(&there, "/1").await.is_hit());
     origin.write();
     fleet.there.expire_tag("price").await.unwrap();
     assert_eq!(get(&here, "/1").await.outcome(), STALE);

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use tracing::Span;
 use tracing::field::Empty;
 
-use super::findings::{self, RequestDifference, Verdict};
+use super::findings::{self, AuditResult, RequestDifference};
 use super::histogram::Histogram;
 #[cfg(feature = "metrics")]
 use super::metrics::CacheMetrics;
@@ -91,7 +91,7 @@ impl Counters {
         &self,
         route: RouteId,
         handler: u64,
-        verdict: Verdict,
+        verdict: AuditResult,
         requests: Option<RequestDifference>,
     ) {
         let route = self.routes.get(route);

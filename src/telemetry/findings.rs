@@ -28,7 +28,7 @@ pub(crate) struct RequestDifference {
     pub(crate) request: u64,
 }
 
-pub(crate) enum Verdict {
+pub(crate) enum AuditResult {
     Match,
     /// Its cause and its headers are filled in here.
     Mismatch(Mismatch),
@@ -50,7 +50,7 @@ pub(super) struct Findings {
     streaks: HashMap<u64, (u64, u32)>,
 }
 
-impl Verdict {
+impl AuditResult {
     #[cfg(feature = "metrics")]
     pub(super) fn name(&self) -> &'static str {
         match self {
@@ -93,27 +93,27 @@ impl Findings {
     pub(super) fn record(
         &mut self,
         handler: u64,
-        verdict: Verdict,
+        verdict: AuditResult,
         requests: Option<RequestDifference>,
     ) -> Option<Mismatch> {
         self.audits.count += 1;
         let is_due = match verdict {
-            Verdict::Match => {
+            AuditResult::Match => {
                 requests.into_iter().for_each(|requests| self.note_harmless(requests));
                 false
             }
-            Verdict::Inconclusive => {
+            AuditResult::Inconclusive => {
                 self.audits.inconclusive += 1;
                 false
             }
-            Verdict::Unstable(mismatch) => {
+            AuditResult::Unstable(mismatch) => {
                 self.audits.latest =
                     Some(Mismatch { cause: MismatchCause::UnstableHandler, ..mismatch });
                 self.unstable_at.retain(|_, since| since.elapsed() < UNSTABLE_PAUSE);
                 self.unstable_at.insert(handler, Instant::now());
                 !std::mem::replace(&mut self.audits.is_unstable, true)
             }
-            Verdict::Mismatch(mismatch) => {
+            AuditResult::Mismatch(mismatch) => {
                 let (cause, headers) = requests
                     .map_or((MismatchCause::Unknown, Vec::new()), |known| self.blame(known));
                 self.audits.latest = Some(Mismatch { cause, headers, ..mismatch });

@@ -21,7 +21,7 @@ mod write_queues;
 
 pub use self::audits::{Audits, Mismatch, MismatchCause};
 pub(crate) use self::counters::Counters;
-pub(crate) use self::findings::{RequestDifference, UNSTABLE_ANSWERS, Verdict};
+pub(crate) use self::findings::{AuditResult, RequestDifference, UNSTABLE_ANSWERS};
 pub(crate) use self::outcome::{Outcome, Staleness, Storing, Tier};
 pub use self::reason::Reason;
 pub(crate) use self::routes::RouteId;

@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub(crate) use self::task::{BoxFuture, OnePerRuntime, Running, detach};
+pub(crate) use self::task::{BoxFuture, OnePerRuntime, Running, detach, go_to_back_of_queue};
 
 /// A random number that no other process repeats: the standard hasher's keys come from the
 /// operating system and differ for each `RandomState`. `fastrand` is seeded from the clock, so it

@@ -1,7 +1,9 @@
 //! Background tasks on a runtime that belongs to the user, and may stall or end at any time.
 
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
+use std::task::Poll;
 
 use tokio::runtime::{Handle, Id};
 use tracing::Instrument;
@@ -16,6 +18,19 @@ pub(crate) fn detach(work: impl Future<Output = ()> + Send + 'static) {
     if let Ok(runtime) = Handle::try_current() {
         runtime.spawn(work.in_current_span());
     }
+}
+
+/// Lets the tasks that are ready run first. Unlike `yield_now`, it waits for no round of I/O.
+pub(crate) async fn go_to_back_of_queue() {
+    let mut is_at_back = false;
+    poll_fn(|cx| {
+        if std::mem::replace(&mut is_at_back, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await
 }
 
 /// Keeps a job to one task on each runtime. Every runtime that needs the job starts it for itself,

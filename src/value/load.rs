@@ -14,7 +14,7 @@ use super::spec::Spec;
 use super::{Background, Declare, Inline};
 use crate::Reason;
 use crate::engine::{
-    self, Draft, Fill, FillOptions, Filled, FrontDoor, Lookup, OnMiss, Refresh, nested,
+    self, Draft, Fill, Filled, FrontDoor, HandlerId, Lookup, OnMiss, Refresher, Verdict, nested,
 };
 use crate::store::codec;
 use crate::store::entry::Entry;
@@ -55,7 +55,7 @@ where
     {
         let spec = self.rule.spec.clone();
         let span = spec.span();
-        let (result, outcome) = engine::answer(spec.lookup::<T>(FillOptions::UNKNOWN_SIZE), self)
+        let (result, outcome) = engine::answer(spec.lookup::<T>(HandlerId::UNKNOWN_SIZE), self)
             .instrument(span.clone())
             .await;
         spec.count(outcome, &span);
@@ -77,9 +77,10 @@ where
         let value = match loader().await {
             Ok(value) => value,
             Err(error) => {
-                fill.fail_and_keep_stale();
-                let outcome = Outcome::Miss(Err(Reason::ServiceError));
-                return Filled { answer: Err(error), outcome, failure: Some(Failure::Service) };
+                let failure = Some(Failure::Service);
+                let outcome =
+                    Outcome::Miss(fill.end(Verdict::Failed(Reason::ServiceError, failure)).await);
+                return Filled { answer: Err(error), outcome, failure };
             }
         };
         let cost = started.elapsed();
@@ -87,17 +88,15 @@ where
         let declared = spec.declared(encoded.as_deref().ok(), &value, &declare);
         // Whoever reads it depends on these, whether or not it is stored.
         nested::depend_on(&spec.declared_scopes(&declared), &declared.tags);
-        let stored = match encoded.and_then(|encoded| spec.draft(declared, encoded)) {
-            Ok(mut draft) => {
-                draft.content.cost = cost;
-                other_readers_entry.inspect(|entry| keep_scopes(&mut draft, entry));
-                fill.store(draft).await.0
+        let entry = encoded.and_then(|encoded| {
+            let mut draft = spec.draft(declared, encoded)?;
+            draft.content.cost = cost;
+            if let Some(entry) = other_readers_entry {
+                keep_scopes(&mut draft, &entry);
             }
-            Err(reason) => {
-                fill.decline_and_evict(reason);
-                Err(reason)
-            }
-        };
+            fill.make_entry(&mut draft)
+        });
+        let stored = fill.end(entry.map_or_else(Verdict::Unshareable, Verdict::Store)).await;
         Filled { answer: Ok(value), outcome: Outcome::Miss(stored), failure: None }
     }
 }
@@ -130,7 +129,9 @@ where
     }
 
     /// Its rule never asks for one.
-    fn refresh(self, _: Refresh, _: Arc<Entry>) {}
+    fn refresher(self, _: Arc<Entry>) -> Option<Refresher> {
+        None
+    }
 
     fn refuse(&self, _: Reason) -> Option<Result<T, E>> {
         (self.refusal)().map(Err)
@@ -165,8 +166,8 @@ where
     }
 
     /// The new entry keeps the old one's tags only if a reader asks for them again.
-    fn refresh(self, refresh: Refresh, _: Arc<Entry>) {
-        refresh.start(|fill| fill.run(|fill| self.load(fill)));
+    fn refresher(self, _: Arc<Entry>) -> Option<Refresher> {
+        Some(Box::new(|fill| Box::pin(async { _ = fill.run(|fill| self.load(fill)).await })))
     }
 
     fn refuse(&self, _: Reason) -> Option<Result<T, E>> {

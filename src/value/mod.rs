@@ -26,7 +26,7 @@ use self::load::Load;
 use self::rule::ValueRule;
 pub use self::serde_key::SerdeKey;
 use self::spec::Spec;
-use crate::engine::FillOptions;
+use crate::engine::HandlerId;
 use crate::store::codec;
 use crate::{Cache, Error};
 
@@ -122,7 +122,7 @@ impl Cache {
 impl<M, D, C> CachedValue<M, D, C> {
     /// The value, if it is cached and fresh, with at least the tags and namespace given here.
     pub async fn get<T: Serialize + DeserializeOwned>(self) -> Option<T> {
-        self.spec.get(FillOptions::UNKNOWN_SIZE).await
+        self.spec.get(HandlerId::UNKNOWN_SIZE).await
     }
 
     /// Replaces the value. Call it after the write to the database has committed. Pass

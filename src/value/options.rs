@@ -26,13 +26,13 @@ impl<M, D, C> CachedValue<M, D, C> {
 
     /// Shortens the TTL by a random share of up to `fraction`, which is held to between 0 and 1.
     pub fn jitter(self, fraction: f64) -> Self {
-        self.with(|spec| spec.jitter = if fraction > 0.0 { fraction.min(1.0) } else { 0.0 })
+        self.with(|spec| spec.ageing.jitter = if fraction > 0.0 { fraction.min(1.0) } else { 0.0 })
     }
 
     /// Makes each hit renew the TTL, until the value is `max_age` old. A `None` with a TTL of its
     /// own doesn't slide.
     pub fn sliding(self, max_age: Duration) -> Self {
-        self.with(|spec| spec.sliding = Some(max_age.min(MAX_TTL)))
+        self.with(|spec| spec.ageing.sliding = Some(max_age.min(MAX_TTL)))
     }
 
     /// Adds a tag. It is plain text, and shared with responses.
@@ -70,41 +70,41 @@ impl<M, D, C> CachedValue<M, D, C> {
     /// For `window` after the value expires, returns it if the loader fails or passes the
     /// [`soft_timeout`](Self::soft_timeout).
     pub fn stale_if_error(self, window: Duration) -> Self {
-        self.with(|spec| spec.stale_if_error = window.min(MAX_TTL))
+        self.with(|spec| spec.ageing.stale_if_error = window.min(MAX_TTL))
     }
 
     /// For `window` after the value expires, returns it at once and loads it in the background.
     pub fn stale_while_revalidate(self, window: Duration) -> CachedValue<Background, D, C> {
-        self.with(|spec| spec.stale_while_revalidate = window.min(MAX_TTL))
+        self.with(|spec| spec.ageing.stale_while_revalidate = window.min(MAX_TTL))
     }
 
     /// Loads the value in the background when it is read within `window` of expiring, and in the
     /// second half of its life.
     pub fn refresh_ahead(self, window: Duration) -> CachedValue<Background, D, C> {
-        self.with(|spec| spec.refresh_ahead = window)
+        self.with(|spec| spec.ageing.refresh_ahead = window)
     }
 
     /// How long to wait for the loader when [`stale_if_error`](Self::stale_if_error) has a value
     /// to offer. The loader then goes on in the background.
     pub fn soft_timeout(self, timeout: Duration) -> CachedValue<Background, D, C> {
-        self.with(|spec| spec.soft_timeout = Some(timeout.min(MAX_TTL)))
+        self.with(|spec| spec.fill.soft_timeout = Some(timeout.min(MAX_TTL)))
     }
 
     /// How long a read waits for another's loader before one more runs, or for its own turn in the
     /// fill queue: 10 s by default, up to 10 minutes.
     pub fn max_wait(self, limit: Duration) -> Self {
-        self.with(|spec| spec.max_wait = limit.min(FILL_WINDOW))
+        self.with(|spec| spec.fill.max_wait = limit.min(FILL_WINDOW))
     }
 
     /// Whether one instance loads for the whole fleet, as it does by default.
     pub fn fleet_lock(self, enabled: bool) -> Self {
-        self.with(|spec| spec.fleet_lock = enabled)
+        self.with(|spec| spec.fill.fleet_lock = enabled)
     }
 
     /// Whether loads queue when the loader is overloaded, as they do by default. Each call of
     /// [`Cache::value`](crate::Cache::value) in your source has its own queue for each type.
     pub fn fill_queue(self, enabled: bool) -> Self {
-        self.with(|spec| spec.fill_queue = enabled)
+        self.with(|spec| spec.fill.fill_queue = enabled)
     }
 
     /// Lets at most `limit` loaders run at once in this process, of all the values that pass
@@ -117,13 +117,15 @@ impl<M, D, C> CachedValue<M, D, C> {
     #[track_caller]
     pub fn max_concurrent_fills(self, limit: usize) -> CachedValue<M, D, Capped> {
         let site = Location::caller();
-        self.with(|spec| spec.max_concurrent_fills = Some((limit.max(1), site)))
+        self.with(|spec| {
+            (spec.fill.max_concurrent_fills, spec.cap_site) = (Some(limit.max(1)), site)
+        })
     }
 
     /// Whether a loader is finished in the background when its caller has gone and no other read
     /// in this process waits for it. With either argument, a read that does wait carries it on.
     pub fn finish_abandoned_fills(self, enabled: bool) -> CachedValue<Background, D, C> {
-        self.with(|spec| spec.finish_abandoned_fills = enabled)
+        self.with(|spec| spec.fill.finish_abandoned_fills = enabled)
     }
 
     /// For `window` after Redis is lost, goes on reading and filling the near tier.
@@ -131,7 +133,7 @@ impl<M, D, C> CachedValue<M, D, C> {
     /// **This weakens the promise that an invalidation is final**, in the way that
     /// [`CachePolicy::stale_if_store_down`](crate::CachePolicy::stale_if_store_down) describes.
     pub fn stale_if_store_down(self, window: Duration) -> Self {
-        self.with(|spec| spec.stale_if_store_down = window.min(MAX_TTL))
+        self.with(|spec| spec.fill.stale_if_store_down = window.min(MAX_TTL))
     }
 
     /// The largest encoded value that is stored: 4 MiB by default, and at most 256 MiB.

@@ -27,7 +27,7 @@ impl<T: Serialize + DeserializeOwned, E> EntryRule<Result<T, E>> for ValueRule {
 
     fn reuse(&self, entry: &Entry, now: Instant) -> Reuse {
         let is_due = self.can_refresh
-            && entry.lifetime.is_expiring(self.spec.refresh_ahead, entry.elapsed(now));
+            && entry.lifetime.is_expiring(self.spec.ageing.refresh_ahead, entry.elapsed(now));
         match (entry.is_fresh(now), is_due) {
             _ if !self.spec.is_covered_by(entry) => Reuse::Declined,
             (true, false) => Reuse::Fresh,
@@ -38,7 +38,7 @@ impl<T: Serialize + DeserializeOwned, E> EntryRule<Result<T, E>> for ValueRule {
     }
 
     fn covers(&self, _: Failure, entry: &Entry, now: Instant) -> bool {
-        !self.spec.stale_if_error.is_zero() && entry.elapsed(now) < entry.lifetime.if_error
+        !self.spec.ageing.stale_if_error.is_zero() && entry.elapsed(now) < entry.lifetime.if_error
     }
 
     fn may_carry_a_fill(&self) -> bool {

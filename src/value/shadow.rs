@@ -12,13 +12,13 @@ use super::load::Load;
 use super::rule::ValueRule;
 use super::spec::Spec;
 use crate::engine::{
-    Audit, Engine, EntryRule, FillOptions, Filled, Lookup, nested, outcome_of_serving,
+    Audit, EntryRule, Fill, Filled, HandlerId, Lookup, nested, outcome_of_serving,
 };
 use crate::store::codec;
 use crate::store::entry::Entry;
 use crate::store::key::KeyHasher;
 use crate::store::reuse::Reuse;
-use crate::telemetry::{RequestDifference, Verdict};
+use crate::telemetry::{AuditResult, RequestDifference};
 
 pub(super) async fn load<T, E, F>(
     rule: ValueRule,
@@ -30,7 +30,7 @@ where
     F: Future<Output = Result<T, E>>,
 {
     let spec = rule.spec.clone();
-    let (mut lookup, key) = (spec.lookup::<T>(FillOptions::UNKNOWN_SIZE), spec.key::<T>());
+    let (mut lookup, key) = (spec.lookup::<T>(HandlerId::UNKNOWN_SIZE), spec.key::<T>());
     let reuse = |entry: &Entry| EntryRule::<Result<T, E>>::reuse(&rule, entry, Instant::now());
     let found = lookup.find(&|_| key).await.map(|found| (reuse(&found.entry), found));
     let would_serve = found.as_ref().and_then(|(reuse, found)| outcome_of_serving(found, *reuse));
@@ -47,7 +47,7 @@ where
         }
         _ => {
             let load = Load::<(), _, _, _>::new(rule, declare, loader, || None);
-            let fill = Engine::begin_bare_fill(lookup).await;
+            let fill = Fill::bare(lookup).await;
             let Filled { answer, outcome, .. } = fill.run(|fill| load.load(fill)).await;
             (answer, outcome)
         }
@@ -65,15 +65,15 @@ fn compare<T: Serialize + DeserializeOwned>(
     let same_request = Some(RequestDifference::default());
     let Some(audit) = Audit::begin(lookup, Arc::clone(&entry), same_request, false) else { return };
     match codec::encode(value, spec.max_size) {
-        Ok(loaded) if entry.content.body == loaded => audit.conclude(Verdict::Match),
+        Ok(loaded) if entry.content.body == loaded => audit.conclude(AuditResult::Match),
         // A set's order means nothing and a ranking's does, and both are written as lists.
         Ok(loaded) if codec::are_alike(&entry.content.body, &loaded) => {
-            audit.conclude(Verdict::Inconclusive)
+            audit.conclude(AuditResult::Inconclusive)
         }
         Ok(loaded) => {
             let mismatch = entry.mismatch(StatusCode::OK, Some(&loaded));
             let hash = KeyHasher::new("observed").part(&loaded).finish().short();
-            audit.conclude_after_grace(Verdict::Mismatch(mismatch), Some(hash));
+            audit.conclude_after_grace(AuditResult::Mismatch(mismatch), Some(hash));
         }
         Err(_) => {}
     }

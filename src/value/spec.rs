@@ -2,7 +2,6 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::panic::Location;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -11,10 +10,10 @@ use tokio::time::Instant;
 use tracing::Span;
 
 use super::{Declare, Declared};
-use crate::engine::{Cap, Draft, Engine, FillOptions, Lookup, nested};
-use crate::policy::rules::DEFAULT_MAX_WAIT;
+use crate::engine::{Draft, Fill, HandlerId, Lookup, Query, Verdict, nested};
+use crate::fill_options::FillOptions;
 use crate::store::codec;
-use crate::store::entry::{Content, DEFAULT_MAX_BODY, Entry, Lifetime, jittered};
+use crate::store::entry::{Ageing, Content, DEFAULT_MAX_BODY, Entry};
 use crate::store::key::{Key, KeyHasher};
 use crate::store::outdated::{Name, Outdated};
 use crate::store::scope::{MAX_NAMESPACE_LEVELS, MAX_SCOPES, Scope};
@@ -38,19 +37,10 @@ pub(super) struct Spec {
     has_deep_namespace: bool,
     pub(super) ttl: Duration,
     pub(super) ttl_if_none: Option<Duration>,
-    pub(super) jitter: f64,
-    pub(super) sliding: Option<Duration>,
-    pub(super) stale_while_revalidate: Duration,
-    pub(super) stale_if_error: Duration,
-    pub(super) refresh_ahead: Duration,
-    pub(super) soft_timeout: Option<Duration>,
-    pub(super) max_wait: Duration,
-    pub(super) fleet_lock: bool,
-    pub(super) fill_queue: bool,
-    /// With the place in the user's code that set it.
-    pub(super) max_concurrent_fills: Option<(usize, &'static Location<'static>)>,
-    pub(super) finish_abandoned_fills: bool,
-    pub(super) stale_if_store_down: Duration,
+    pub(super) ageing: Ageing,
+    pub(super) fill: FillOptions,
+    /// Where in the user's code `max_concurrent_fills` was set.
+    pub(super) cap_site: &'static Location<'static>,
     pub(super) max_size: usize,
 }
 
@@ -60,23 +50,14 @@ impl Spec {
             cache,
             name,
             site,
+            cap_site: site,
             tags: Vec::new(),
             scopes: vec![Scope::ALL, scope_of(&name)],
             has_deep_namespace: false,
             ttl: Duration::from_secs(300),
             ttl_if_none: None,
-            jitter: 0.0,
-            sliding: None,
-            stale_while_revalidate: Duration::ZERO,
-            stale_if_error: Duration::ZERO,
-            refresh_ahead: Duration::ZERO,
-            soft_timeout: None,
-            max_wait: DEFAULT_MAX_WAIT,
-            fleet_lock: true,
-            fill_queue: true,
-            max_concurrent_fills: None,
-            finish_abandoned_fills: false,
-            stale_if_store_down: Duration::ZERO,
+            ageing: Ageing::default(),
+            fill: FillOptions::default(),
             max_size: DEFAULT_MAX_BODY,
         }
     }
@@ -159,20 +140,15 @@ impl Spec {
 
     fn lookup_under<T>(&self, scopes: &[Scope], assumed_size: usize) -> Lookup {
         let engine = self.cache.engine();
-        let options = FillOptions {
-            route: engine.counters().route(ROUTE),
+        let handler = HandlerId {
             // With the type, since one generic helper may ask for all of an app's values.
-            handler: hash((self.site, std::any::type_name::<T>())),
+            number: hash((self.site, std::any::type_name::<T>())),
+            route: engine.counters().route(ROUTE),
+            cap: self.fill.max_concurrent_fills.map_or(0, |_| hash(self.cap_site)),
             assumed_size,
-            max_wait: self.max_wait,
-            fleet_lock: self.fleet_lock,
-            soft_timeout: self.soft_timeout,
-            fill_queue: self.fill_queue,
-            cap: self.max_concurrent_fills.map(|(fills, site)| Cap { id: hash(site), fills }),
-            finish_abandoned_fills: self.finish_abandoned_fills,
-            stale_if_store_down: self.stale_if_store_down,
         };
-        let mut lookup = Lookup::new(Arc::clone(engine), self.key::<T>(), scopes.into(), options);
+        let mut lookup =
+            Lookup::new(Query::new(engine, self.key::<T>(), scopes.into(), self.fill, handler));
         if engine.near_tier_is_behind() {
             lookup.skip_near_tier();
         }
@@ -180,7 +156,7 @@ impl Spec {
     }
 
     /// Invalidates the value, and stores `draft` unless another invalidation covers it meanwhile.
-    pub(super) async fn replace<T>(&self, draft: Draft) -> Result<(), Error> {
+    pub(super) async fn replace<T>(&self, mut draft: Draft) -> Result<(), Error> {
         if self.cache.is_disabled() {
             return Ok(());
         }
@@ -189,12 +165,14 @@ impl Spec {
         scopes.truncate(MAX_SCOPES + 1);
         let others: Vec<Scope> =
             scopes.iter().copied().filter(|scope| *scope != self.own_scope()).collect();
-        let begin = |scopes: &[Scope]| Engine::begin_bare_fill(self.lookup_under::<T>(scopes, 0));
+        let begin = |scopes: &[Scope]| Fill::bare(self.lookup_under::<T>(scopes, 0));
         let before = begin(&others).await;
         self.remove().await?;
         let fill = begin(&scopes).await;
         if fill.continues(&before) {
-            let _ = fill.store(draft).await;
+            let verdict =
+                fill.make_entry(&mut draft).map_or_else(Verdict::Unshareable, Verdict::Store);
+            let _ = fill.end(verdict).await;
         }
         Ok(())
     }
@@ -229,7 +207,7 @@ impl Spec {
         let local =
             (!engine.near_tier_is_behind() && !nested::is_inside_fill() && !self.is_shadowed())
                 .then(|| engine.local().get(&key, &|_| key, now).1)??;
-        let is_due = local.lifetime().is_expiring(self.refresh_ahead, local.elapsed(now));
+        let is_due = local.lifetime().is_expiring(self.ageing.refresh_ahead, local.elapsed(now));
         let will_do = !is_due && self.is_among(local.scopes());
         let value = will_do.then(|| codec::decode(&local.body()))??;
         self.count(Outcome::Hit(engine.local().tier(), local.cost()), &self.span());
@@ -262,18 +240,15 @@ impl Spec {
         } else if self.has_deep_namespace {
             return Err(Reason::TooManyTags);
         }
-        let max_age = self.sliding.filter(|_| self.ttl_if_none.is_none() || encoded != codec::NIL);
+        let may_slide = self.ttl_if_none.is_none() || encoded != codec::NIL;
         Ok(Draft {
             content: Content { body: encoded.into(), ..Content::default() },
-            lifetime: Lifetime::fixed(
-                jittered(declared.ttl, self.jitter),
-                max_age,
-                self.stale_while_revalidate,
-                self.stale_if_error,
-            ),
+            lifetime: self.ageing.lifetime(declared.ttl, may_slide),
             declared: self.declared_scopes(&declared),
             tags: declared.tags,
             variant: None,
+            // `get` waits for no lock, and must find a value that was loaded a moment ago.
+            is_awaited_elsewhere: false,
         })
     }
 

@@ -18,10 +18,11 @@ use tower::Service;
 use tracing::Instrument;
 
 pub use self::report::{WarmOutcome, WarmProgress, WarmReport, Warmed};
+use crate::Reason;
 use crate::error::BoxError;
-use crate::middleware::probe::WarmingProbe;
+use crate::middleware::WarmingProbe;
 use crate::store::entry::MAX_TTL;
-use crate::telemetry::{Outcome, Storing};
+use crate::telemetry::Outcome;
 use crate::util::lock;
 use crate::{CacheBody, RequestBody};
 
@@ -224,23 +225,21 @@ where
     {
         request.headers_mut().try_entry(HOST)?.or_try_insert(host)?;
     }
-    let probe = WarmingProbe { fresh_for, outcome: Arc::default() };
-    request.extensions_mut().insert(probe.clone());
+    let outcome = WarmingProbe::attach(request.extensions_mut(), fresh_for);
     let request = request.map(|body| RequestBody::new(CacheBody::<RequestBody>::from(body)));
     poll_fn(|cx| app.poll_ready(cx)).await.map_err(Into::into)?;
     let (head, body) = app.call(request).await.map_err(Into::into)?.into_parts();
 
-    // A body is read only while the cache is recording it, so an endless one ends nothing.
-    let outcome = || *lock(&probe.outcome);
-    let mut body = pin!(body);
-    while outcome() == Some(Outcome::Miss(Ok(Storing::Streaming))) {
-        let frame =
-            poll_fn(|cx| body.as_mut().poll_frame(cx).map_ok(drop).map_err(Into::into)).await;
-        if frame.transpose()?.is_none() {
-            break;
+    // The cache has read the body if it had any use for it. One that broke off has the cause.
+    let (outcome, mut body) = (*lock(&outcome), pin!(body));
+    if outcome == Some(Outcome::Miss(Err(Reason::BrokenBody))) {
+        while let Some(frame) =
+            poll_fn(|cx| body.as_mut().poll_frame(cx).map_ok(drop).map_err(Into::into)).await
+        {
+            frame?;
         }
     }
-    Ok(WarmOutcome::of(outcome(), head.status))
+    Ok(WarmOutcome::of(outcome, head.status))
 }
 
 impl<S> fmt::Debug for Warmer<S> {

@@ -200,9 +200,9 @@ impl<T: Serialize + DeserializeOwned + Send + 'static> WriteBehindBuilder<T> {
 
     fn open_store(&self) -> Result<Arc<dyn QueueStore>, Error> {
         let engine = self.store.engine();
-        match engine.store_timeout() {
+        match engine.additions().store_timeout() {
             None => Ok(Registry::of(&self.store).memory_queue(&self.name)),
-            Some(timeout) if engine.runs_scripts() => {
+            Some(timeout) if engine.additions().can_run_scripts() => {
                 Ok(Arc::new(RedisQueue::new(Arc::clone(engine), &self.name, timeout)))
             }
             Some(_) => Err(Error::invalid(

@@ -104,7 +104,7 @@ impl Intake {
         drop(line);
         if !was_sending {
             let task = SendingTask { intake: Arc::clone(self), has_finished: false };
-            self.queue.cache().engine().spawn(task.run());
+            self.queue.cache().engine().additions().spawn(task.run());
         }
         Ok(answer)
     }
@@ -169,7 +169,7 @@ impl Intake {
     /// In a task of its own, since an invalidation may wait a lease for a dead instance.
     fn invalidate_and_reply(&self, tags: &[String], replies: Vec<Reply>) {
         let invalidation = self.queue.invalidate([], tags);
-        self.queue.cache().engine().spawn(async move {
+        self.queue.cache().engine().additions().spawn(async move {
             let result = invalidation.await.map_err(|cause| {
                 let message = format!(
                     "the write was accepted, but its tags are not invalidated yet: {cause}"

@@ -70,7 +70,7 @@ impl Queue {
 
     /// Whether other instances drain it, whose invalidations can't reach this instance's cache.
     pub(super) fn has_a_private_cache(&self) -> bool {
-        self.cache.engine().store_timeout().is_none() && !self.is_in_process()
+        self.cache.engine().additions().store_timeout().is_none() && !self.is_in_process()
     }
 
     /// Makes one call to the store.

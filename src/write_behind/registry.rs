@@ -1,6 +1,5 @@
 //! What a cache keeps for write-behind: the queues to shut down, and those that live in its memory.
 
-use std::any::Any;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 
@@ -9,7 +8,7 @@ use tokio::time::Instant;
 
 use super::started::Started;
 use super::store::MemoryQueue;
-use crate::cache::WriteQueues;
+use crate::engine::Addition;
 use crate::util::{BoxFuture, lock};
 use crate::{Cache, Error};
 
@@ -22,9 +21,7 @@ pub(super) struct Registry {
 
 impl Registry {
     pub(super) fn of(cache: &Cache) -> Arc<Self> {
-        let registry = Arc::clone(cache.write_queues().get_or_init(|| Arc::new(Self::default())));
-        // The cache holds no other type.
-        (registry as Arc<dyn Any + Send + Sync>).downcast().unwrap_or_default()
+        cache.engine().additions().get()
     }
 
     pub(super) fn add(&self, queue: &Arc<Started>) {
@@ -39,7 +36,7 @@ impl Registry {
     }
 }
 
-impl WriteQueues for Registry {
+impl Addition for Registry {
     fn shutdown(&self) -> BoxFuture<'_, Result<(), Error>> {
         let started: Vec<Arc<Started>> =
             lock(&self.started).iter().filter_map(Weak::upgrade).collect();

@@ -54,11 +54,11 @@ async fn the_shop_shows_a_miss_a_hit_and_an_invalidation() {
 async fn two_copies_of_the_shop_share_one_cache() {
     let (redis, directory) = (Redis::start(), tempfile::tempdir().unwrap());
     let [first, second] = [(); 2].map(|()| shop(&redis.url(), &directory));
-    eventually("one copy serves what the other stored", || async {
-        first.send("GET", "/products/2", &[HOST], "").await;
-        second.send("GET", "/products/2", &[HOST], "").await.outcome() == "hit; detail=shared"
+    eventually("one copy stores the page", || async {
+        first.send("GET", "/products/2", &[HOST], "").await.is_hit()
     })
     .await;
+    assert!(second.send("GET", "/products/2", &[HOST], "").await.is_hit());
     first.send("DELETE", "/products/2", &[HOST], "").await;
     assert_eq!(second.send("GET", "/products/2", &[HOST], "").await.status, 404);
 }

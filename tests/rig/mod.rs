@@ -107,6 +107,12 @@ pub(crate) fn reset_counts(redis: &Redis) {
     redis.run::<()>(&["CONFIG", "RESETSTAT"]);
 }
 
+/// Waits for the commits that follow their answers. Each ends by releasing its fill's lock.
+pub(crate) async fn committed(redis: &Redis) {
+    let is_done = || async { redis.run::<Vec<String>>(&["KEYS", "*:l:*"]).is_empty() };
+    eventually("every commit has landed", is_done).await;
+}
+
 /// How many near tiers a single server lists.
 pub(crate) fn members(redis: &Redis) -> usize {
     let fields: Vec<String> = redis.run(&["HKEYS", "toc:head"]);

@@ -4,6 +4,7 @@ mod behaviour;
 mod chart;
 mod codecs;
 mod contenders;
+mod cost;
 mod fleet;
 mod hit_ratio;
 mod in_process;
@@ -21,11 +22,12 @@ use std::process::ExitCode;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-const SECTIONS: [(&str, fn()); 13] = [
+const SECTIONS: [(&str, fn()); 14] = [
     ("http", over_http::hot_key),
     ("keys", over_http::many_keys),
     ("process", in_process::hit),
     ("threads", in_process::two_threads),
+    ("cost", cost::run),
     ("trace", hit_ratio::run),
     ("relay", relay::run),
     ("mixed", mixed::run),
@@ -46,6 +48,10 @@ fn main() -> ExitCode {
     }
     if let ["weigh", cache, body] = arguments[..] {
         hit_ratio::print_entry_size(cache, body.parse().expect("a length"));
+        return ExitCode::SUCCESS;
+    }
+    if let ["serve-cost", cache, work, url] = arguments[..] {
+        runtime().block_on(cost::serve(cache, work, url));
         return ExitCode::SUCCESS;
     }
     let names = SECTIONS.map(|(name, _)| name);

@@ -83,6 +83,10 @@ impl Redis {
         self.info("total_commands_processed:")
     }
 
+    pub fn process_id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn cpu_seconds(&self) -> f64 {
         self.info("used_cpu_sys:") + self.info("used_cpu_user:")
     }

@@ -15,8 +15,6 @@ use redis::AsyncCommands;
 use crate::redis_server::Redis;
 use crate::table::{Series, heading, interleave};
 
-const ROUND_TRIP_MICROS: f64 = 500.0;
-
 #[derive(Clone, Copy)]
 pub enum Network {
     Loopback,
@@ -37,7 +35,7 @@ impl Network {
     pub fn url(self, redis: &Redis) -> String {
         match self {
             Self::Loopback => redis.url.clone(),
-            Self::Relay => start(redis.port),
+            Self::Relay => start(redis.port, Duration::from_micros(500)),
         }
     }
 }
@@ -55,10 +53,11 @@ pub fn run() {
 }
 
 /// Returns its URL. It listens until the program ends.
-fn start(redis_port: u16) -> String {
+pub fn start(redis_port: u16, round_trip: Duration) -> String {
+    let round_trip_micros = round_trip.as_micros() as f64;
     let listener = TcpListener::bind("127.0.0.1:0").expect("a port");
     let url = format!("redis://{}", listener.local_addr().expect("an address"));
-    let delay_micros = Arc::new(AtomicU64::new(ROUND_TRIP_MICROS as u64));
+    let delay_micros = Arc::new(AtomicU64::new(round_trip_micros as u64));
     let delay = Arc::clone(&delay_micros);
     spawn(move || {
         for client in listener.incoming().flatten() {
@@ -67,7 +66,7 @@ fn start(redis_port: u16) -> String {
     });
     // Waking its threads takes time too, so the delay is what that leaves of the round trip.
     for _ in 0..3 {
-        let excess = pings(&url).median() - ROUND_TRIP_MICROS;
+        let excess = pings(&url).median() - round_trip_micros;
         delay_micros.store((delay_micros.load(Relaxed) as f64 - excess) as u64, Relaxed);
     }
     url

@@ -5,7 +5,6 @@
 
 mod hook;
 mod purge;
-mod queue;
 
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
@@ -16,10 +15,10 @@ use tokio::time::{sleep, timeout};
 
 pub(crate) use self::hook::PurgeHook;
 pub use self::purge::Purge;
-use self::queue::Queue;
+use super::backlog::{Backlog, Owed};
 use super::remote::{Debt, Remote};
 use crate::Error;
-use crate::store::outdated::Outdated;
+use crate::store::outdated::{Ending, Name, Outdated};
 use crate::telemetry::Counters;
 use crate::util::{OnePerRuntime, Running, lock};
 
@@ -30,21 +29,26 @@ const RETRY_PAUSES: [Duration; 4] = [
     Duration::from_secs(2),
     Duration::from_secs(4),
 ];
+/// Past either of these, everything that waits is replaced by a purge of the whole cache.
+const MAX_NAMES: usize = 65_536;
+const MAX_BYTES: usize = 8 << 20;
+/// Cloudflare takes 100 tags in one call, and Fastly 256.
+const MAX_KEYS_IN_BATCH: usize = 100;
 const REPLAY_POLL_PAUSE: Duration = Duration::from_millis(100);
 
 pub(super) struct Cdn {
     hook: PurgeHook,
     /// The pause after each batch, in which the next one gathers.
     interval: Duration,
-    queue: Mutex<Queue>,
-    /// The batch that is being sent, which a task that is cut short leaves to the next.
-    sending: tokio::sync::Mutex<Vec<Outdated>>,
+    queue: Mutex<Backlog<Outdated>>,
+    /// Held by the one task, of any runtime, that is sending.
+    sending: tokio::sync::Mutex<()>,
     sender: OnePerRuntime,
     progress: watch::Sender<Progress>,
     /// Those that the store didn't get. They are sent again once it has.
-    unconfirmed: Mutex<Queue>,
-    /// Those whose replay is being waited for, which a task that is cut short leaves to the next.
-    repeating: tokio::sync::Mutex<Vec<Outdated>>,
+    unconfirmed: Mutex<Backlog<Outdated>>,
+    /// Held by the one task that is waiting for their replay.
+    repeating: tokio::sync::Mutex<()>,
     repeater: OnePerRuntime,
     remote: Weak<Remote>,
     counters: Arc<Counters>,
@@ -97,7 +101,7 @@ impl Cdn {
             outdated,
             is_confirmed: false,
             runtime: Handle::try_current().ok(),
-            _debt: self.remote.upgrade().map(|remote| remote.owe_invalidation()),
+            _debt: self.remote.upgrade().map(|remote| remote.incur_debt()),
         }
     }
 
@@ -137,8 +141,7 @@ impl Cdn {
         if let Some(running) = self.sender.start(runtime) {
             runtime.spawn(Arc::clone(self).send_all(running));
         }
-        let has_leftovers = self.repeating.try_lock().is_ok_and(|batch| !batch.is_empty());
-        if (has_leftovers || !lock(&self.unconfirmed).is_empty())
+        if !lock(&self.unconfirmed).is_empty()
             && let Some(running) = self.repeater.start(runtime)
         {
             runtime.spawn(Arc::clone(self).repeat_after_replay(Some(running)));
@@ -146,20 +149,21 @@ impl Cdn {
     }
 
     async fn send_all(self: Arc<Self>, running: Running) {
-        let mut batch = self.sending.lock().await;
+        let _sending = self.sending.lock().await;
         loop {
-            if batch.is_empty() {
-                let mut queue = lock(&self.queue);
-                *batch = queue.take_batch();
-                if batch.is_empty() {
-                    // Under the lock, or an invalidation could be queued and count on this task.
-                    return drop(running);
-                }
-            }
-            let is_sent = self.send(Purge::of(&batch)).await;
+            let batch = {
+                let queue = lock(&self.queue);
+                // Under the lock, or an invalidation could be queued and count on this task.
+                let Some(batch) = queue.batch(fits_in_one_call()) else { return drop(running) };
+                batch
+            };
+            let is_sent = self.send(Purge::of(&batch.items)).await;
             self.counters.purge(is_sent);
-            batch.clear();
-            let finished = lock(&self.queue).taken();
+            let finished = {
+                let mut queue = lock(&self.queue);
+                queue.settle(&batch);
+                queue.settled()
+            };
             self.progress.send_modify(|progress| {
                 *progress = Progress { finished, given_up: progress.given_up + u64::from(!is_sent) }
             });
@@ -183,21 +187,20 @@ impl Cdn {
     /// Until the store has had a failed invalidation, other instances serve the old page. The CDN
     /// may fetch that after its purge, so it needs another.
     async fn repeat_after_replay(self: Arc<Self>, running: Option<Running>) {
-        let mut batch = self.repeating.lock().await;
+        let _repeating = self.repeating.lock().await;
         loop {
-            if batch.is_empty() {
-                let mut unconfirmed = lock(&self.unconfirmed);
-                *batch = unconfirmed.take_all();
-                if batch.is_empty() {
-                    // Under the lock, as in `send_all`.
-                    return drop(running);
-                }
-            }
+            let batch = {
+                let unconfirmed = lock(&self.unconfirmed);
+                // Under the lock, as in `send_all`.
+                let Some(batch) = unconfirmed.batch(|_| true) else { return drop(running) };
+                batch
+            };
             while self.remote.upgrade().is_some_and(|remote| remote.has_backlog()) {
                 sleep(REPLAY_POLL_PAUSE).await;
             }
             sleep(self.replay_margin()).await;
-            add_all(&self.queue, std::mem::take(&mut batch));
+            lock(&self.unconfirmed).settle(&batch);
+            lock(&self.queue).add(batch.items);
             self.start(&Handle::current());
         }
     }
@@ -213,14 +216,43 @@ impl PendingPurge {
 impl Drop for PendingPurge {
     fn drop(&mut self) {
         if !self.is_confirmed {
-            add_all(&self.cdn.unconfirmed, self.outdated.clone());
+            lock(&self.cdn.unconfirmed).add(self.outdated.clone());
         }
-        add_all(&self.cdn.queue, std::mem::take(&mut self.outdated));
-        self.runtime.iter().for_each(|runtime| self.cdn.start(runtime));
+        lock(&self.cdn.queue).add(std::mem::take(&mut self.outdated));
+        if let Some(runtime) = &self.runtime {
+            self.cdn.start(runtime);
+        }
     }
 }
 
-fn add_all(queue: &Mutex<Queue>, outdated: Vec<Outdated>) {
-    let mut queue = lock(queue);
-    outdated.into_iter().for_each(|outdated| queue.add(outdated));
+/// Accepts the oldest, and as many more of its kind as one call of the hook takes.
+fn fits_in_one_call() -> impl FnMut(&Outdated) -> bool {
+    let (mut ending, mut keys) = (None, 0);
+    move |outdated| {
+        let fits = outdated.ending == *ending.get_or_insert(outdated.ending)
+            && keys + outdated.scopes.len() <= MAX_KEYS_IN_BATCH;
+        keys += if fits { outdated.scopes.len() } else { 0 };
+        fits
+    }
+}
+
+impl Owed for Outdated {
+    fn are_too_many(count: usize, bytes: usize) -> bool {
+        count > MAX_NAMES || bytes > MAX_BYTES
+    }
+
+    fn everything<'a>(mut items: impl Iterator<Item = &'a Self>) -> Self {
+        tracing::warn!(
+            "too many purges are waiting, so they are replaced by a purge of the whole cache"
+        );
+        let is_soft = items.all(|one| one.ending == Ending::Expired);
+        Self::all().ending(if is_soft { Ending::Expired } else { Ending::Invalidated })
+    }
+
+    fn bytes(&self) -> usize {
+        match &self.name {
+            Name::Tag(name) | Name::Namespace(name) | Name::Path(name) => name.len(),
+            _ => 0,
+        }
+    }
 }

@@ -12,7 +12,7 @@ use super::lag::Lag;
 use super::lease::Lease;
 use crate::engine::remote::{Members, Remote};
 use crate::store::Position;
-use crate::store::feed::{LARGE_FLEET, renewal_spacing};
+use crate::store::feed::{LARGE_FLEET, RECORDS_PER_WAIT, renewal_spacing};
 use crate::store::memory::Memory;
 use crate::store::scope::Scope;
 use crate::util::wait_until;
@@ -112,28 +112,58 @@ impl Follower {
             if !self.lease.is_held(Instant::now()) {
                 // The copies may just have been dropped, and until the breakers close, every
                 // request for them goes to its handler.
-                self.remote.upgrade().inspect(|remote| remote.probe_now());
+                if let Some(remote) = self.remote.upgrade() {
+                    remote.probe_now();
+                }
             }
             // A twentieth is left out, for clocks that run at different rates.
             self.lease.extend_to(sent + lease - lease / 20);
             let before = progress.applied.replace(renewal.position);
-            if before.is_none_or(|acknowledged| acknowledged == renewal.position) {
-                let records =
-                    self.members.next_records(renewal.position).await.map_err(Failed::Waiting)?;
-                // Applied now, so that the next renewal acknowledges them.
-                records.iter().for_each(|scopes| self.local.invalidate(scopes));
-                let sequence = renewal.position.sequence + records.len() as u64;
-                progress.applied = Some(Position { sequence, ..renewal.position });
-                progress.errors = 0;
-                if std::mem::take(&mut progress.has_warned) {
-                    tracing::info!("the near tier is on again");
+            let is_acknowledged =
+                before.is_none_or(|acknowledged| acknowledged == renewal.position);
+            let members = self.members.count();
+            // In a small fleet each record is acknowledged at once, and the lease renewed four times in
+            // its length. A large one's members acknowledge by renewing, and pause in between, or
+            // under steady writes they would take all of the store's time.
+            if members < LARGE_FLEET {
+                self.await_records(progress, is_acknowledged, sent, true).await?;
+            } else {
+                if is_acknowledged {
+                    self.await_records(progress, true, sent, false).await?;
                 }
-            }
-            // Under steady writes each renewal brings news, which calls for another. Without a
-            // pause, a large fleet's renewals would take all of the store's time.
-            if renewal.members >= LARGE_FLEET {
-                wait_until(sent + renewal_spacing(renewal.members, lease)).await;
+                wait_until(sent + renewal_spacing(members, lease)).await;
             }
         }
+    }
+
+    /// Applies the next records as they come, and returns when it is time to renew. If it `goes_on`
+    /// after the first ones, it acknowledges them itself. The last renewal was sent at `renewed`.
+    async fn await_records(
+        &self,
+        progress: &mut Progress,
+        mut is_acknowledged: bool,
+        renewed: Instant,
+        goes_on: bool,
+    ) -> Result<(), Failed> {
+        let renew_at = Instant::now() + self.members.lease() / 4;
+        while let Some(position) = progress.applied {
+            let limit = renew_at.saturating_duration_since(Instant::now());
+            let records = self.members.next_records(position, !is_acknowledged, limit).await;
+            let records = records.map_err(Failed::Waiting)?;
+            records.iter().for_each(|scopes| self.local.invalidate(scopes));
+            let applied =
+                Position { sequence: position.sequence + records.len() as u64, ..position };
+            self.lag.applied(applied, renewed);
+            (progress.applied, progress.errors, is_acknowledged) = (Some(applied), 0, false);
+            if std::mem::take(&mut progress.has_warned) {
+                tracing::info!("the near tier is on again");
+            }
+            // Only a renewal gets past a gap in the log, and it is the quicker way through a flood.
+            let is_steady = (1..RECORDS_PER_WAIT).contains(&records.len());
+            if !goes_on || !is_steady || Instant::now() >= renew_at {
+                break;
+            }
+        }
+        Ok(())
     }
 }

@@ -32,7 +32,7 @@ struct State {
 }
 
 /// A fill's place at a gate: in its line, or through it. Dropping it makes room for the next.
-pub(super) struct Pass {
+pub(super) struct GatePermit {
     gate: Arc<Gate>,
     waiting: Option<(PlaceId, oneshot::Receiver<()>)>,
 }
@@ -49,10 +49,9 @@ impl Gate {
     }
 
     /// Lets a fill of `key` through, or puts it in line.
-    pub(super) fn enter(self: Arc<Self>, key: Key, arrival: u64) -> Pass {
+    pub(super) fn enter(self: Arc<Self>, key: Key, arrival: u64) -> GatePermit {
         let mut state = lock(&self.state);
-        state.threads =
-            Handle::try_current().map_or(1, |runtime| runtime.metrics().num_workers() as u32);
+        state.note_runtime();
         let waiting = if state.line.is_empty() && state.has_room() {
             state.let_through();
             None
@@ -62,22 +61,21 @@ impl Gate {
         };
         drop(state);
         self.start_refilling();
-        Pass { gate: self, waiting }
+        GatePermit { gate: self, waiting }
     }
 
     /// [`Self::enter`] for work that must not wait, or make a fill wait.
-    pub(super) fn enter_if_free(self: &Arc<Self>) -> Option<Pass> {
+    pub(super) fn enter_if_calm(self: Arc<Self>) -> Option<GatePermit> {
         let mut state = lock(&self.state);
-        (state.line.is_empty() && state.has_room()).then(|| {
-            state.running += 1;
-            Pass { gate: Arc::clone(self), waiting: None }
-        })
+        state.note_runtime();
+        state.is_calm().then(|| state.let_through())?;
+        drop(state);
+        self.start_refilling();
+        Some(GatePermit { gate: self, waiting: None })
     }
 
-    /// Whether it holds no fill back, and has seen no reason to.
     pub(super) fn is_calm(&self) -> bool {
-        let mut state = lock(&self.state);
-        state.line.is_empty() && state.has_room() && state.limit.fills().is_none()
+        lock(&self.state).is_calm()
     }
 
     /// Ready once a fill has had to join the line after this call.
@@ -130,10 +128,20 @@ impl Gate {
 }
 
 impl State {
+    /// Whether it holds no fill back, and has seen no reason to.
+    fn is_calm(&mut self) -> bool {
+        self.line.is_empty() && self.has_room() && self.limit.fills().is_none()
+    }
+
     fn has_room(&mut self) -> bool {
         self.running < self.cap
             && self.limit.has_room(self.running, Instant::now())
             && self.pace.has_credit()
+    }
+
+    fn note_runtime(&mut self) {
+        self.threads =
+            Handle::try_current().map_or(1, |runtime| runtime.metrics().num_workers() as u32);
     }
 
     fn let_through(&mut self) {
@@ -148,7 +156,7 @@ impl State {
     }
 }
 
-impl Pass {
+impl GatePermit {
     pub(super) fn gate(&self) -> &Arc<Gate> {
         &self.gate
     }
@@ -178,7 +186,7 @@ impl Pass {
     }
 }
 
-impl Drop for Pass {
+impl Drop for GatePermit {
     fn drop(&mut self) {
         let mut state = lock(&self.gate.state);
         if !self.waiting.as_ref().is_some_and(|(place, _)| state.line.leave(*place)) {

@@ -16,14 +16,14 @@ mod permit;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use tokio::time::Instant;
+use quick_cache::DefaultHashBuilder;
 
-use self::gate::{Gate, Pass};
+use self::gate::{Gate, GatePermit};
+use self::permit::Cap;
 pub(super) use self::permit::Permit;
-use super::options::{Cap, FillOptions};
+use super::query::Query;
 use crate::Reason;
 use crate::store::key::Key;
-use crate::telemetry::Counters;
 use crate::util::lock;
 
 /// Past this many gates, those that no fill is using are forgotten.
@@ -31,7 +31,7 @@ const MAX_IDLE_GATES: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct FillQueue {
-    gates: Mutex<HashMap<GateId, Arc<Gate>>>,
+    gates: Mutex<HashMap<GateId, Arc<Gate>, DefaultHashBuilder>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -40,63 +40,61 @@ enum GateId {
     Route(u64),
 }
 
-/// A request for a permit.
-#[derive(Clone, Copy)]
-pub(super) struct Applicant<'a> {
-    pub(super) options: &'a FillOptions,
-    pub(super) key: Key,
-    /// Orders requests by when they came.
-    pub(super) arrival: u64,
-    /// When it stops waiting.
-    pub(super) deadline: Instant,
-    pub(super) counters: &'a Counters,
-}
-
 impl FillQueue {
-    /// Waits until the fill may run, and calls `on_wait` before each wait. Only a cap refuses.
+    /// Waits until a fill of `slot` may run, and calls `on_wait` before each wait. Only a cap refuses.
     pub(super) async fn admit(
         &self,
-        applicant: Applicant<'_>,
+        query: &Query,
+        slot: Key,
         mut on_wait: impl FnMut(),
     ) -> Result<Permit, Reason> {
-        let Applicant { options, key, arrival, deadline, counters } = applicant;
         let mut queued = None;
-        let mut passes: [Option<Pass>; 2] = [None, None];
-        for (id, held) in gate_ids(options).into_iter().zip(&mut passes) {
+        let mut permits: [Option<GatePermit>; 2] = [None, None];
+        for (id, held) in gate_ids(query).into_iter().zip(&mut permits) {
             let Some(id) = id else { continue };
-            let pass = held.insert(self.gate(id).enter(key, arrival));
-            if !pass.is_through() {
-                queued.get_or_insert_with(|| counters.fill_queued(options.route));
+            let permit = held.insert(self.gate(id).enter(slot, query.arrival));
+            if !permit.is_through() {
+                queued.get_or_insert_with(|| {
+                    query.engine.counters().fill_queued(query.handler.route)
+                });
                 on_wait();
             }
-            if !pass.wait(deadline).await {
+            if !permit.wait(query.queue_deadline()).await {
                 match id {
                     GateId::Cap(_) => return Err(Reason::Overloaded),
-                    GateId::Route(_) => pass.force(),
+                    GateId::Route(_) => permit.force(),
                 }
             }
         }
-        let [cap, route] = passes;
-        let limits =
-            [options.cap.map(|cap| cap.fills), route.as_ref().and_then(|pass| pass.gate().limit())];
-        counters.fill_limit(options.route, limits.into_iter().flatten().min());
-        Ok(Permit::new(options.cap.zip(cap), route))
+        Ok(permit_from(query, permits))
+    }
+
+    /// [`Self::admit`] for a fill that may turn out to be needless. `None` if its gates have no room,
+    /// or have had to hold fills back.
+    pub(super) fn admit_if_free(&self, query: &Query) -> Option<Permit> {
+        let mut permits: [Option<GatePermit>; 2] = [None, None];
+        for (id, held) in gate_ids(query).into_iter().zip(&mut permits) {
+            if let Some(id) = id {
+                *held = Some(self.gate(id).enter_if_calm()?);
+            }
+        }
+        Some(permit_from(query, permits))
     }
 
     /// Runs a handler that no request is waiting for. `None` if its fills are overloaded or have no
     /// place left under their cap. It is dropped as soon as one of them has to queue.
     pub(super) async fn run_in_spare_room<F: Future>(
         &self,
-        options: &FillOptions,
+        query: &Query,
         handler: F,
     ) -> Option<F::Output> {
-        let route = self.gate(GateId::Route(options.handler));
-        let cap = options.cap.map(|cap| (cap, self.gate(GateId::Cap(cap))));
+        let route = self.gate(GateId::Route(query.handler.number));
+        let cap = cap_of(query).map(|cap| (cap, self.gate(GateId::Cap(cap))));
         let route_is_wanted = route.line_joined();
         let cap_is_wanted = cap.as_ref().map_or(&route, |(_, gate)| gate).line_joined();
         let place = match &cap {
             _ if !route.is_calm() => return None,
-            Some((cap, gate)) => Some((*cap, gate.enter_if_free()?)),
+            Some((cap, gate)) => Some((*cap, Arc::clone(gate).enter_if_calm()?)),
             None => None,
         };
         let mut permit = Permit::new(place, None);
@@ -109,9 +107,9 @@ impl FillQueue {
     }
 
     /// One more request waits for a fill that is queued, which moves that up.
-    pub(super) fn promote(&self, Applicant { options, key, arrival, .. }: Applicant<'_>) {
-        for id in gate_ids(options).into_iter().flatten() {
-            self.gate(id).promote(&key, arrival);
+    pub(super) fn promote(&self, query: &Query, slot: Key) {
+        for id in gate_ids(query).into_iter().flatten() {
+            self.gate(id).promote(&slot, query.arrival);
         }
     }
 
@@ -125,17 +123,28 @@ impl FillQueue {
     }
 }
 
-/// Whether the caller is inside a fill that has a place under this cap.
-pub(super) fn holds(cap: Option<Cap>) -> bool {
-    permit::enclosing_fills(cap).1
+fn permit_from(query: &Query, [cap, route]: [Option<GatePermit>; 2]) -> Permit {
+    let route_limit = route.as_ref().and_then(|permit| permit.gate().limit());
+    let limit = query.options.max_concurrent_fills.into_iter().chain(route_limit).min();
+    query.engine.counters().fill_limit(query.handler.route, limit);
+    Permit::new(cap_of(query).zip(cap), route)
+}
+
+fn cap_of(query: &Query) -> Option<Cap> {
+    query.options.max_concurrent_fills.map(|fills| Cap { id: query.handler.cap, fills })
+}
+
+/// Whether the caller is inside a fill that has a place under this request's cap.
+pub(super) fn holds_cap(query: &Query) -> bool {
+    permit::enclosing_fills(cap_of(query)).1
 }
 
 /// The gates that a fill passes, in order.
-fn gate_ids(options: &FillOptions) -> [Option<GateId>; 2] {
-    let (is_inside_queued_fill, holds_cap) = permit::enclosing_fills(options.cap);
-    let queues = options.fill_queue && !is_inside_queued_fill;
+fn gate_ids(query: &Query) -> [Option<GateId>; 2] {
+    let (is_inside_queued_fill, holds_cap) = permit::enclosing_fills(cap_of(query));
+    let queues = query.options.fill_queue && !is_inside_queued_fill;
     [
-        options.cap.filter(|_| !holds_cap).map(GateId::Cap),
-        queues.then_some(GateId::Route(options.handler)),
+        cap_of(query).filter(|_| !holds_cap).map(GateId::Cap),
+        queues.then_some(GateId::Route(query.handler.number)),
     ]
 }

@@ -7,9 +7,15 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::gate::{Gate, Pass};
+use super::gate::{Gate, GatePermit};
 use super::limit::Ending;
-use crate::engine::options::Cap;
+
+/// The user's limit on fills at once.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Cap {
+    pub(super) id: u64,
+    pub(super) fills: usize,
+}
 
 tokio::task_local! {
     static ENCLOSING: EnclosingFills;
@@ -35,8 +41,8 @@ pub(super) fn enclosing_fills(cap: Option<Cap>) -> (bool, bool) {
 #[derive(Default)]
 pub(in crate::engine) struct Permit {
     /// Under `max_concurrent_fills`.
-    cap: Option<(Cap, Arc<Pass>)>,
-    route: Option<Pass>,
+    cap: Option<(Cap, Arc<GatePermit>)>,
+    route: Option<GatePermit>,
     /// Set from the handler's start until it has given a result.
     started: Option<Instant>,
     ignores_loss: bool,
@@ -49,8 +55,8 @@ struct Stopwatch {
 }
 
 impl Permit {
-    pub(super) fn new(cap: Option<(Cap, Pass)>, route: Option<Pass>) -> Self {
-        let cap = cap.map(|(cap, pass)| (cap, Arc::new(pass)));
+    pub(super) fn new(cap: Option<(Cap, GatePermit)>, route: Option<GatePermit>) -> Self {
+        let cap = cap.map(|(cap, permit)| (cap, Arc::new(permit)));
         Self { cap, route, started: None, ignores_loss: false }
     }
 
@@ -65,7 +71,7 @@ impl Permit {
         let mut enclosing = ENCLOSING.try_with(EnclosingFills::clone).unwrap_or_default();
         enclosing.passed_a_route |= self.route.is_some();
         enclosing.caps.extend(self.cap.as_ref().map(|(cap, _)| *cap));
-        Meter { gate: self.route.as_ref().map(|pass| Arc::clone(pass.gate())), enclosing }
+        Meter { gate: self.route.as_ref().map(|permit| Arc::clone(permit.gate())), enclosing }
     }
 
     /// The handler has given a result.
@@ -83,8 +89,8 @@ impl Permit {
     }
 
     fn end(&mut self, ending: Ending) {
-        if let (Some(started), Some(pass)) = (self.started.take(), &self.route) {
-            pass.gate().record_end(started, ending);
+        if let (Some(started), Some(permit)) = (self.started.take(), &self.route) {
+            permit.gate().record_end(started, ending);
         }
     }
 }
@@ -122,6 +128,8 @@ impl Stopwatch {
 
 impl Drop for Stopwatch {
     fn drop(&mut self) {
-        self.gate.iter().for_each(|gate| gate.record_thread_time(self.busy));
+        if let Some(gate) = &self.gate {
+            gate.record_thread_time(self.busy);
+        }
     }
 }

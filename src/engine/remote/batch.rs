@@ -4,12 +4,10 @@
 //! A read joins a batch only before that is sent, so it still sees every earlier invalidation.
 
 use std::collections::HashMap;
-use std::future::poll_fn;
 use std::hash::Hash;
 use std::mem::{replace, take};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
-use std::task::Poll;
 
 use quick_cache::DefaultHashBuilder;
 use tokio::runtime::{Handle, Id, RuntimeFlavor};
@@ -17,14 +15,15 @@ use tokio::sync::Notify;
 use tokio::task;
 
 use super::deadline::Budget;
-use super::guarded::GuardedPartition;
-use super::sizes::{SizeClass, Sizes};
+use super::guarded::{GuardedPartition, LARGE, Load};
+use super::hints::Hints;
 use super::window;
 use crate::Error;
+use crate::engine::handler_id::HandlerId;
 use crate::store::Read;
 use crate::store::key::Key;
 use crate::store::scope::Scope;
-use crate::util::{BoxFuture, lock};
+use crate::util::{BoxFuture, go_to_back_of_queue, lock};
 
 /// A batch with this many keys and scopes, or this many bytes expected, takes no more.
 const MAX_NAMES: usize = 1024;
@@ -34,12 +33,10 @@ const MAX_BYTES: usize = window::MAX_BYTES / 2;
 const EARLY_TASKS: usize = 16;
 /// With this many batches unanswered the store has enough to do, and larger ones cost it less.
 const MAX_EARLY_BATCHES: usize = 8;
-/// An entry of this size may take a good part of a deadline to transfer.
-pub(super) const LARGE: usize = 256 << 10;
 
 pub(super) struct Batcher {
     partition: Arc<GuardedPartition>,
-    sizes: Arc<Sizes>,
+    hints: Arc<Hints>,
     /// The batches that still take reads. Each runtime has its own, so that none waits for a task
     /// on another that has stalled.
     open: Mutex<Vec<(Id, Arc<Batch>)>>,
@@ -64,7 +61,7 @@ struct Wanted {
     keys: Distinct<Key>,
     scopes: Distinct<Scope>,
     /// One for each read that added a key, and the bytes that were expected of them then.
-    classes: Vec<SizeClass>,
+    handlers: Vec<HandlerId>,
     bytes: usize,
     /// How many tasks those reads came from. One task's, as in `get_values`, stay together.
     tasks: usize,
@@ -84,8 +81,8 @@ struct Sender {
 }
 
 impl Batcher {
-    pub(super) fn new(partition: Arc<GuardedPartition>, sizes: Arc<Sizes>) -> Arc<Self> {
-        Arc::new(Self { partition, sizes, open: Mutex::default(), unanswered: AtomicUsize::new(0) })
+    pub(super) fn new(partition: Arc<GuardedPartition>, hints: Arc<Hints>) -> Arc<Self> {
+        Arc::new(Self { partition, hints, open: Mutex::default(), unanswered: AtomicUsize::new(0) })
     }
 
     /// Reads records and stamps. A batch has the budget of its first read.
@@ -93,12 +90,12 @@ impl Batcher {
         self: &Arc<Self>,
         budget: &mut Budget,
         keys: &[Key],
-        class: SizeClass,
+        handler: HandlerId,
         scopes: &[Scope],
     ) -> Result<Read, Error> {
         self.partition.check()?;
         let runtime = Handle::current();
-        let (batch, places, is_first) = self.join(runtime.id(), *budget, keys, class, scopes);
+        let (batch, places, is_first) = self.join(runtime.id(), *budget, keys, handler, scopes);
         if is_first {
             // In a task, since whoever has this future may drop it or leave it unpolled.
             let sender = Sender { batcher: Arc::clone(self), batch: Arc::clone(&batch) };
@@ -124,14 +121,14 @@ impl Batcher {
         runtime: Id,
         budget: Budget,
         keys: &[Key],
-        class: SizeClass,
+        handler: HandlerId,
         scopes: &[Scope],
     ) -> (Arc<Batch>, Vec<usize>, bool) {
         let mut open = lock(&self.open);
         let existing = open.iter().position(|(id, _)| *id == runtime);
         let index = existing.unwrap_or_else(|| {
             self.unanswered.fetch_add(1, Relaxed);
-            open.push((runtime, Batch::new(budget.rest())));
+            open.push((runtime, Batch::new(budget)));
             open.len() - 1
         });
         let batch = Arc::clone(&open[index].1);
@@ -141,8 +138,8 @@ impl Batcher {
         places.extend(keys.iter().map(|&key| wanted.keys.place(key)));
         places.extend(scopes.iter().map(|&scope| wanted.scopes.place(scope)));
         if wanted.keys.list.len() > keys_before {
-            wanted.classes.push(class);
-            wanted.bytes += self.sizes.expected(class);
+            wanted.handlers.push(handler);
+            wanted.bytes += self.hints.expected_size(handler);
             let task = task::try_id();
             wanted.tasks += usize::from(replace(&mut wanted.last_task, task) != task);
         }
@@ -167,20 +164,16 @@ impl Batcher {
 
     /// Starts the call for a batch that is closed.
     fn call(&self, batch: &Batch) -> impl Future<Output = Answer> + Send + use<> {
-        let (keys, scopes, classes, bytes) = {
-            let Wanted { keys, scopes, classes, bytes, .. } = &mut *lock(&batch.wanted);
-            (take(&mut keys.list), take(&mut scopes.list), take(classes), *bytes)
+        let (keys, scopes, handlers, bytes) = {
+            let Wanted { keys, scopes, handlers, bytes, .. } = &mut *lock(&batch.wanted);
+            (take(&mut keys.list), take(&mut scopes.list), take(handlers), *bytes)
         };
         // The expected sizes are guesses, and several entries can add up to any size.
-        let may_be_large = classes.len() > 1 || bytes >= LARGE;
-        let (partition, sizes) = (Arc::clone(&self.partition), Arc::clone(&self.sizes));
-        let mut budget = batch.budget;
-        self.partition.worker().run(async move {
-            let bytes = || classes.iter().map(|&class| sizes.expected(class)).sum();
-            let read = partition
-                .transfer(&mut budget, bytes, may_be_large, |store| store.read(&keys, &scopes));
-            Ok((read.await?, budget))
-        })
+        let may_be_large = handlers.len() > 1 || bytes >= LARGE;
+        let (hints, store) = (Arc::clone(&self.hints), self.partition.store());
+        let bytes = move || handlers.iter().map(|&handler| hints.expected_size(handler)).sum();
+        let read = async move { store.read(&keys, &scopes).await };
+        self.partition.ask(batch.budget, Load { bytes, may_be_large }, read)
     }
 
     fn close(&self, batch: &Arc<Batch>) {
@@ -229,20 +222,14 @@ fn unanswered() -> Error {
     Error::unavailable("the runtime ended during a read")
 }
 
-/// Goes to the back of the run queue, where a new task starts anyway if there is only one thread.
+/// A new task starts at the back of the run queue anyway, if there is only one thread.
 ///
 /// `yield_now` would also wait for the next round of I/O. That draws every connection into one
 /// batch, so that this process and the store take turns to be idle.
 async fn let_others_join() {
-    let mut is_at_back = Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread;
-    poll_fn(|cx| {
-        if replace(&mut is_at_back, true) {
-            return Poll::Ready(());
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await
+    if Handle::current().runtime_flavor() != RuntimeFlavor::CurrentThread {
+        go_to_back_of_queue().await;
+    }
 }
 
 impl<T: Copy + Eq + Hash> Distinct<T> {

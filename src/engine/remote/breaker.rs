@@ -1,16 +1,13 @@
 //! Whether a partition is trusted, and the invalidations that it has yet to receive.
 
-use std::collections::HashMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::time::Instant;
 
+use crate::engine::backlog::{Backlog, Batch};
 use crate::store::scope::Scope;
 use crate::util::lock;
-
-/// The most scopes that wait to be replayed. More than that collapse into the whole cache.
-pub(super) const MAX_BACKLOG: usize = 4096;
 
 /// Opens at the first failure, and closes only with an empty backlog.
 #[derive(Default)]
@@ -26,16 +23,7 @@ struct State {
     /// Whether the backlog is on its way. New invalidations then go to the partition and not to
     /// the backlog, or a steady stream of them would keep the breaker open for good.
     replaying: bool,
-    /// Each scope, with the number of the failure that last added it.
-    backlog: HashMap<Scope, u64>,
-    failures: u64,
-}
-
-/// A copy of the backlog. It stays owed until [`Breaker::settle`], so a replay that is dropped
-/// midway loses nothing.
-pub(super) struct Replay {
-    pub(super) scopes: Vec<Scope>,
-    as_of_failure: u64,
+    backlog: Backlog<Scope>,
 }
 
 impl Breaker {
@@ -57,29 +45,23 @@ impl Breaker {
 
     /// Opens it, with scopes to replay. Returns `true` if it was closed.
     pub(super) fn open(&self, undelivered: &[Scope]) -> bool {
-        let State { opened_at, backlog, failures, .. } = &mut *lock(&self.state);
-        *failures += 1;
-        backlog.extend(undelivered.iter().take(MAX_BACKLOG).map(|&scope| (scope, *failures)));
-        if backlog.len().max(undelivered.len()) > MAX_BACKLOG || backlog.contains_key(&Scope::ALL) {
-            let latest = backlog.values().copied().max().unwrap_or(*failures);
-            *backlog = HashMap::from([(Scope::ALL, latest)]);
-        }
+        let State { opened_at, backlog, .. } = &mut *lock(&self.state);
+        backlog.add(undelivered.iter().copied());
         opened_at.get_or_insert_with(Instant::now);
         !self.open.swap(true, Ordering::SeqCst)
     }
 
     /// `None` if nothing is owed.
-    pub(super) fn start_replay(&self) -> Option<Replay> {
+    pub(super) fn start_replay(&self) -> Option<Batch<Scope>> {
         let mut state = lock(&self.state);
-        let scopes: Vec<Scope> = state.backlog.keys().copied().collect();
-        state.replaying |= !scopes.is_empty();
-        (!scopes.is_empty()).then(|| Replay { scopes, as_of_failure: state.failures })
+        let replay = state.backlog.batch(|_| true)?;
+        state.replaying = true;
+        Some(replay)
     }
 
-    /// The partition has received a replay. A scope that failed again meanwhile is still owed: the
-    /// replay may have arrived before the write that it stands for.
-    pub(super) fn settle(&self, replay: &Replay) {
-        lock(&self.state).backlog.retain(|_, failure| *failure > replay.as_of_failure);
+    /// The partition has received a replay.
+    pub(super) fn settle(&self, replay: &Batch<Scope>) {
+        lock(&self.state).backlog.settle(replay);
     }
 
     pub(super) fn give_up_replay(&self) {
@@ -112,7 +94,7 @@ mod tests {
             assert!(!breaker.close());
 
             let replay = breaker.start_replay().unwrap();
-            assert_eq!(replay.scopes, [scope]);
+            assert_eq!(replay.items, [scope]);
             assert!(!breaker.close());
             breaker.settle(&replay);
             assert!(breaker.close() && !breaker.is_open());
@@ -122,7 +104,7 @@ mod tests {
     #[test]
     fn a_long_backlog_collapses_into_the_whole_cache() {
         let breaker = Breaker::default();
-        breaker.open(&(1..=10 * MAX_BACKLOG as u64).map(Scope).collect::<Vec<_>>());
-        assert_eq!(breaker.start_replay().unwrap().scopes, [Scope::ALL]);
+        breaker.open(&(1..=40_960).map(Scope).collect::<Vec<_>>());
+        assert_eq!(breaker.start_replay().unwrap().items, [Scope::ALL]);
     }
 }

@@ -31,13 +31,13 @@ impl Budget {
         Self { left: full, full }
     }
 
-    pub(in crate::engine) fn renew(&mut self) {
-        self.left = self.full;
-    }
-
     /// Takes off what a call that was made for several requests has spent of `shared`.
     pub(super) fn charge(&mut self, shared: Self) {
         self.left = self.left.saturating_sub(shared.full - shared.left);
+    }
+
+    pub(super) fn full(self) -> Duration {
+        self.full
     }
 
     /// A budget that starts with what is left of this one.

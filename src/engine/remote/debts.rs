@@ -1,5 +1,5 @@
-//! The invalidations that this process owes the store and has not yet sent: those on their way,
-//! and those that will follow a write that is still running. `shutdown` waits for them.
+//! What this process owes the store: the commits and invalidations that are on their way, and the
+//! invalidations that will follow a write that is still running. `shutdown` waits for them.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};

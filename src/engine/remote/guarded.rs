@@ -1,7 +1,8 @@
 //! One partition behind its window, its deadline and its breaker, and its way back from an outage.
 //! Its async methods run on the [`Worker`].
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -11,7 +12,8 @@ use tokio::time::{Instant, sleep, timeout};
 use super::breaker::Breaker;
 use super::deadline::{Budget, time_to_reconnect, too_late, within};
 use super::health::Health;
-use super::window::Window;
+use super::outbox::Outbox;
+use super::window::{Share, Window};
 use super::worker::Worker;
 use crate::store::feed::Receipt;
 use crate::store::outdated::Ending;
@@ -28,6 +30,11 @@ const SLOW_PROBES: u32 = 3;
 const LAST_REPLAY: Duration = Duration::from_secs(600);
 /// How many deadlines a call gets while the store is shown to be busy with a transfer of ours.
 const MAX_DEADLINES: u32 = 4;
+/// When this many requests in a row have run out of time, the store is too slow to be of use,
+/// although each of its answers came within a deadline.
+const MAX_OVERRUNS: u32 = 8;
+/// An entry of this size may take a good part of a deadline to transfer.
+pub(super) const LARGE: usize = 256 << 10;
 
 pub(super) struct GuardedPartition {
     store: Arc<dyn Partition>,
@@ -36,7 +43,9 @@ pub(super) struct GuardedPartition {
     timeout: Duration,
     round_trips: u32,
     window: Window,
+    outbox: Outbox,
     breaker: Breaker,
+    overruns: AtomicU32,
     health: Arc<Health>,
     worker: Worker,
     recovery: OnePerRuntime,
@@ -45,6 +54,16 @@ pub(super) struct GuardedPartition {
     /// When the store last answered a ping promptly, during a slow transfer.
     last_pong: Mutex<Option<Instant>>,
 }
+
+/// The entries that a call transfers.
+pub(super) struct Load<B> {
+    /// Gives the bytes that they are expected to have.
+    pub(super) bytes: B,
+    /// If so, a late answer alone says nothing against the store, so it is pinged beside the call.
+    pub(super) may_be_large: bool,
+}
+
+pub(super) const NO_LOAD: Load<fn() -> usize> = Load { bytes: || 0, may_be_large: false };
 
 /// What all the partitions of a store share.
 #[derive(Clone)]
@@ -68,7 +87,9 @@ impl GuardedPartition {
             timeout,
             round_trips,
             window: Window::new(max_calls, timeout),
+            outbox: Outbox::new(worker.clone()),
             breaker: Breaker::default(),
+            overruns: AtomicU32::new(0),
             health,
             worker,
             recovery: OnePerRuntime::default(),
@@ -82,7 +103,16 @@ impl GuardedPartition {
         &self.worker
     }
 
-    pub(super) fn full_budget(&self) -> Budget {
+    /// For a call that is then given to [`Self::ask`].
+    pub(super) fn store(&self) -> Arc<dyn Partition> {
+        Arc::clone(&self.store)
+    }
+
+    pub(super) fn outbox(&self) -> &Outbox {
+        &self.outbox
+    }
+
+    fn full_budget(&self) -> Budget {
         Budget::new(self.timeout)
     }
 
@@ -104,67 +134,128 @@ impl GuardedPartition {
         Err(Error::unavailable("the cache's store is unavailable"))
     }
 
-    /// Makes a small call within `budget`, or fails at once if the breaker is open.
+    /// Makes a small call within a deadline of its own, or fails at once if the breaker is open.
     pub(super) async fn call<'a, T>(
         self: &'a Arc<Self>,
-        budget: &mut Budget,
         call: impl FnOnce(&'a dyn Partition) -> StoreFuture<'a, T>,
     ) -> Result<T, Error> {
-        self.check()?;
-        let _share = self.window.enter(|| 0).await?;
-        self.check()?;
-        self.send(budget, call(&*self.store)).await
+        self.transfer(NO_LOAD, call).await
     }
 
-    /// [`Self::call`] with a whole deadline of its own.
-    pub(super) async fn call_with_full_budget<'a, T>(
-        self: &'a Arc<Self>,
-        call: impl FnOnce(&'a dyn Partition) -> StoreFuture<'a, T>,
-    ) -> Result<T, Error> {
-        self.call(&mut self.full_budget(), call).await
-    }
-
-    /// [`Self::call`] for entries, which are expected to have `bytes` in all. If they `may_be_large`,
-    /// a late answer alone says nothing against the store, so it is pinged beside the call.
+    /// [`Self::call`] with entries.
     pub(super) async fn transfer<'a, T>(
         self: &'a Arc<Self>,
-        budget: &mut Budget,
-        bytes: impl Fn() -> usize,
-        may_be_large: bool,
+        load: Load<impl Fn() -> usize>,
         call: impl FnOnce(&'a dyn Partition) -> StoreFuture<'a, T>,
     ) -> Result<T, Error> {
+        let _share = self.enter(load.bytes).await?;
+        self.send(call(&*self.store), load.may_be_large).await
+    }
+
+    /// Starts a request's call on the worker, and waits for as long as is left of its `budget`. With
+    /// the answer comes what the call has spent.
+    ///
+    /// A request that runs out of time says nothing against the store. Its call goes on without it,
+    /// and opens the breaker only if it misses a whole deadline.
+    pub(super) fn ask<T, B, F>(
+        self: &Arc<Self>,
+        budget: Budget,
+        load: Load<B>,
+        call: F,
+    ) -> impl Future<Output = Result<(T, Budget), Error>> + Send + use<T, B, F>
+    where
+        T: Send + 'static,
+        B: Fn() -> usize + Send + Sync + 'static,
+        F: Future<Output = Result<T, Error>> + Send + 'static,
+    {
+        let (this, mut budget, mut call) = (Arc::clone(self), budget.rest(), Box::pin(call));
+        self.worker.run(async move {
+            let _share = this.enter(load.bytes).await?;
+            let (started, spared) = (Instant::now(), this.timeout.saturating_sub(budget.full()));
+            let answer = this.await_answer(&mut budget, call.as_mut(), load.may_be_large).await;
+            if answer.is_some() || spared.is_zero() {
+                if !spared.is_zero() {
+                    this.note_in_time();
+                }
+                return Ok((this.judge(answer, started)?, budget));
+            }
+            let partition = Arc::clone(&this);
+            this.worker.spawn(async move {
+                let answer = partition
+                    .await_answer(&mut Budget::new(spared), call.as_mut(), load.may_be_large)
+                    .await;
+                if partition.judge(answer, started).is_ok()
+                    && partition.overruns.fetch_add(1, Relaxed) + 1 >= MAX_OVERRUNS
+                {
+                    partition.note_in_time();
+                    partition.trip(&too_late(), &[]);
+                }
+            });
+            Err(too_late())
+        })
+    }
+
+    /// A request has got through all its calls.
+    pub(super) fn note_in_time(&self) {
+        self.overruns.store(0, Relaxed);
+    }
+
+    /// Waits for a call's turn.
+    async fn enter(self: &Arc<Self>, bytes: impl Fn() -> usize) -> Result<Share<'_>, Error> {
+        self.outbox.send_ahead().await;
         self.check()?;
-        let _share = self.window.enter(bytes).await?;
-        self.check()?;
-        let mut sending = pin!(self.send(budget, call(&*self.store)));
+        let share = self.window.enter(bytes).await?;
+        self.check().map(|()| share)
+    }
+
+    async fn send<T>(
+        self: &Arc<Self>,
+        call: StoreFuture<'_, T>,
+        may_be_large: bool,
+    ) -> Result<T, Error> {
+        let started = Instant::now();
+        let answer = self.await_answer(&mut self.full_budget(), pin!(call), may_be_large).await;
+        self.judge(answer, started)
+    }
+
+    /// `None` if the budget runs out, and the store isn't shown to be only busy.
+    async fn await_answer<F: Future>(
+        self: &Arc<Self>,
+        budget: &mut Budget,
+        mut call: Pin<&mut F>,
+        may_be_large: bool,
+    ) -> Option<F::Output> {
+        let mut waiting = pin!(async {
+            let mut answer = budget.spend(call.as_mut()).await;
+            for _ in 1..MAX_DEADLINES {
+                let is_only_busy =
+                    || lock(&self.last_pong).is_some_and(|pong| pong.elapsed() < self.timeout);
+                if answer.is_some() || !is_only_busy() {
+                    break;
+                }
+                *budget = self.full_budget();
+                answer = self.full_budget().spend(call.as_mut()).await;
+            }
+            answer
+        });
         if !may_be_large {
-            return sending.await;
+            return waiting.await;
         }
         loop {
-            match timeout(self.timeout / 4, sending.as_mut()).await {
-                Ok(result) => return result,
+            match timeout(self.timeout / 4, waiting.as_mut()).await {
+                Ok(answer) => return answer,
                 Err(_) => self.start_ping(),
             }
         }
     }
 
-    async fn send<T>(
+    /// Counts a call, and opens the breaker if it has failed or has had no answer.
+    fn judge<T>(
         self: &Arc<Self>,
-        budget: &mut Budget,
-        call: StoreFuture<'_, T>,
+        answer: Option<Result<T, Error>>,
+        started: Instant,
     ) -> Result<T, Error> {
-        let (started, mut call) = (Instant::now(), pin!(call));
-        let mut result = budget.spend(call.as_mut()).await;
-        for _ in 1..MAX_DEADLINES {
-            let is_only_busy =
-                || lock(&self.last_pong).is_some_and(|pong| pong.elapsed() < self.timeout);
-            if result.is_some() || !is_only_busy() {
-                break;
-            }
-            *budget = self.full_budget();
-            result = self.full_budget().spend(call.as_mut()).await;
-        }
-        let result = result.unwrap_or_else(|| Err(too_late()));
+        let result = answer.unwrap_or_else(|| Err(too_late()));
         self.health.counters().store_call(started.elapsed(), result.is_ok());
         match &result {
             // A full store still serves hits and takes invalidations.
@@ -176,10 +267,7 @@ impl GuardedPartition {
     }
 
     fn start_ping(self: &Arc<Self>) {
-        let Some(running) = self.worker.runtime().and_then(|runtime| self.pinger.start(&runtime))
-        else {
-            return;
-        };
+        let Some(running) = self.worker.claim(&self.pinger) else { return };
         let this = Arc::clone(self);
         self.worker.spawn(async move {
             if within(this.timeout / 2, this.store.ping()).await.is_ok() {
@@ -199,9 +287,9 @@ impl GuardedPartition {
         let mut receipt = None;
         for record in scopes.chunks(RECORD_SCOPES) {
             let sent = if self.breaker.is_replaying() {
-                self.send(&mut self.full_budget(), self.store.invalidate(record, ending)).await
+                self.send(self.store.invalidate(record, ending), false).await
             } else {
-                self.call_with_full_budget(|store| store.invalidate(record, ending)).await
+                self.call(|store| store.invalidate(record, ending)).await
             };
             receipt = sent.inspect_err(|error| self.trip(error, scopes))?;
         }
@@ -225,10 +313,7 @@ impl GuardedPartition {
     }
 
     fn start_recovery(self: &Arc<Self>) {
-        let Some(running) = self.worker.runtime().and_then(|runtime| self.recovery.start(&runtime))
-        else {
-            return;
-        };
+        let Some(running) = self.worker.claim(&self.recovery) else { return };
         let this = Arc::clone(self);
         self.worker.spawn(async move {
             let recovered = this.recover().await;
@@ -289,13 +374,13 @@ impl GuardedPartition {
         reads?;
         self.health.close(&self.breaker);
         while let Some(replay) = self.breaker.start_replay() {
-            for record in replay.scopes.chunks(RECORD_SCOPES) {
+            for record in replay.items.chunks(RECORD_SCOPES) {
                 within(self.timeout, self.store.invalidate(record, Ending::Invalidated)).await?;
             }
             // Other near tiers may have copied old entries from this partition since they were told
             // of the invalidation, so they are told again. A failure lands in that one's backlog.
             if let Some(followed) = &self.followed {
-                let _ = followed.deliver(&replay.scopes, Ending::Invalidated).await;
+                let _ = followed.deliver(&replay.items, Ending::Invalidated).await;
             }
             self.breaker.settle(&replay);
             self.health.close(&self.breaker);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use tracing::instrument::WithSubscriber;
 
 use super::Remote;
@@ -15,8 +15,12 @@ use crate::Error;
 use crate::store::feed::Receipt;
 use crate::store::outdated::Ending;
 use crate::store::scope::Scope;
+use crate::util::lock;
 
 const REPLAY_POLL_PAUSE: Duration = Duration::from_millis(10);
+
+/// From a store with near tiers, its receipt and how long that took to come.
+type Delivered = Result<Option<(Receipt, Duration)>, Error>;
 
 pub(super) struct Invalidation {
     remote: Arc<Remote>,
@@ -50,23 +54,33 @@ impl Invalidation {
         first_pass.and(self.await_near_tiers(delivered).await)
     }
 
-    /// See [`repeats`](super::repeats). The task doesn't keep a dropped cache alive.
+    /// Makes it again, after it has failed on a store that takes several steps.
+    ///
+    /// A partition that missed it still has the old values. Until that partition gets the replay,
+    /// another instance can build a page from one, and store the page in a partition that has had the
+    /// invalidation already. Only a whole new invalidation ends that page.
     fn repeat_after_replay(&self, debt: Debt) {
-        let Remote { repeats, worker, .. } = &*self.remote;
-        let Some(task) = repeats.add(&self.scopes, worker) else { return };
+        let Remote { repeats, repeater, worker, .. } = &*self.remote;
+        lock(repeats).add(self.scopes.iter().copied());
+        let Some(running) = worker.claim(repeater) else { return };
+        // The task doesn't keep a dropped cache alive.
         let remote = Arc::downgrade(&self.remote);
         worker.spawn(async move {
             while remote.upgrade().is_some_and(|remote| remote.has_backlog()) {
                 sleep(REPLAY_POLL_PAUSE).await;
             }
             let Some(remote) = remote.upgrade() else { return };
-            let scopes = remote.repeats.take(task);
+            // First, so that a later failure starts another task.
+            drop(running);
+            let Some(batch) = std::mem::take(&mut *lock(&remote.repeats)).batch(|_| true) else {
+                return;
+            };
             // If it fails too, it is repeated in its turn.
-            let _ = Self::new(remote, scopes, Ending::Invalidated, debt).run().await;
+            let _ = Self::new(remote, batch.items, Ending::Invalidated, debt).run().await;
         });
     }
 
-    async fn deliver(&self) -> Result<Option<Receipt>, Error> {
+    async fn deliver(&self) -> Delivered {
         let Remote { partitions, members, near_tier, .. } = &*self.remote;
         // Near tiers follow partition 0. Its record comes last, or one of them could drop its copy
         // and read it back from a partition that still has the old stamp.
@@ -80,19 +94,17 @@ impl Invalidation {
         }
         let others: Result<(), Error> = deliveries.join_all().await.into_iter().collect();
         let Some(last) = last.first() else { return others.map(|()| None) };
+        let sent = Instant::now();
         let receipt = last.deliver(&self.scopes, self.ending).await;
         // Our own near tier comes last, or a concurrent read could copy the old entry back from the
         // store. A partition that failed has an open breaker by now, so nothing reads it.
         near_tier.invalidate(&self.scopes);
-        others.and(receipt)
+        others.and(receipt).map(|receipt| receipt.zip(Some(sent.elapsed())))
     }
 
-    async fn await_near_tiers(
-        &self,
-        delivered: Result<Option<Receipt>, Error>,
-    ) -> Result<(), Error> {
-        if let (Some(members), Some(receipt)) = (&self.remote.members, delivered?) {
-            members.await_acknowledgements(receipt).await?;
+    async fn await_near_tiers(&self, delivered: Delivered) -> Result<(), Error> {
+        if let (Some(members), Some((receipt, round_trip))) = (&self.remote.members, delivered?) {
+            members.await_acknowledgements(receipt, round_trip).await?;
         }
         Ok(())
     }

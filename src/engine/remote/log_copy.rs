@@ -86,8 +86,7 @@ impl Stretch {
     ) -> Result<bool, Error> {
         while !gap.is_empty() {
             let (after, count) = (gap.start, RECORDS_PER_CALL.min(gap.end - gap.start));
-            let records =
-                partition.call_with_full_budget(|store| store.read_log(after, count)).await?;
+            let records = partition.call(|store| store.read_log(after, count)).await?;
             for scopes in records.iter().take(count as usize) {
                 gap.start += 1;
                 self.scopes_read += scopes.len();

@@ -3,6 +3,7 @@
 
 mod batch;
 mod breaker;
+mod commit;
 mod deadline;
 mod debts;
 mod guarded;
@@ -11,50 +12,50 @@ mod hints;
 mod invalidation;
 mod log_copy;
 mod members;
+mod outbox;
 mod read;
-mod repeats;
 mod reservation;
-mod sizes;
 mod sliding;
-mod upload;
 mod window;
 mod worker;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, sleep};
 
 use self::batch::Batcher;
+pub(super) use self::commit::Upload;
 pub(super) use self::deadline::Budget;
 use self::deadline::{CONNECT_TIMEOUT, within};
 pub(super) use self::debts::Debt;
 use self::debts::Debts;
-use self::guarded::{GuardedPartition, Guards};
+use self::guarded::{GuardedPartition, Guards, Load, NO_LOAD};
 use self::health::Health;
 use self::hints::Hints;
 use self::invalidation::Invalidation;
 use self::log_copy::LogCopy;
 pub(super) use self::members::Members;
-pub(super) use self::read::{Query, ReadResult};
-use self::repeats::Repeats;
+pub(super) use self::read::{CurrentStamps, EarlyBegin, ReadResult, StoreRead};
 pub(super) use self::reservation::{Reservation, Reserved};
-pub(super) use self::sizes::SizeClass;
-use self::sizes::Sizes;
+use self::reservation::{Reservations, Wanted};
 use self::sliding::Renewals;
-pub(super) use self::upload::Upload;
 use self::worker::Worker;
+use super::backlog::Backlog;
 use crate::Error;
 use crate::store::entry::{Edition, Entry};
-use crate::store::format::compress;
+use crate::store::format::{compress, encode_entry};
 use crate::store::key::Key;
 use crate::store::memory::Memory;
 use crate::store::outdated::Ending;
 use crate::store::scope::Scope;
+use crate::store::script::ScriptCall;
 use crate::store::token::Token;
 use crate::store::{Conditions, Position, SharedStore, compression};
 use crate::telemetry::Counters;
+use crate::util::OnePerRuntime;
 
 const SHUTDOWN_POLL_PAUSE: Duration = Duration::from_millis(10);
 
@@ -75,14 +76,16 @@ pub(super) struct Remote {
     locate: Box<dyn Fn(&Key) -> usize + Send + Sync>,
     /// The fleet's near tiers, if the store has room for them.
     members: Option<Arc<Members>>,
-    invalidates_in_one_step: bool,
+    has_atomic_steps: bool,
     near_tier: Arc<Memory>,
     worker: Worker,
     health: Arc<Health>,
     debts: Debts,
-    repeats: Repeats,
-    hints: Hints,
-    sizes: Arc<Sizes>,
+    /// The failed invalidations that have to be made again as a whole.
+    repeats: Mutex<Backlog<Scope>>,
+    repeater: OnePerRuntime,
+    reservations: Arc<Reservations>,
+    hints: Arc<Hints>,
     renewals: Renewals,
     settings: RemoteSettings,
 }
@@ -112,12 +115,12 @@ impl Remote {
             let followed = partitions.first().filter(|_| store.feed.is_some()).cloned();
             partitions.push(GuardedPartition::new(partition, followed, guards.clone()));
         }
-        let sizes = Arc::new(Sizes::new());
-        let batcher = |partition| Batcher::new(Arc::clone(partition), Arc::clone(&sizes));
+        let hints = Arc::new(Hints::new(settings.near_capacity > 0));
+        let batcher = |partition| Batcher::new(Arc::clone(partition), Arc::clone(&hints));
         let remote = Self {
             batchers: partitions.iter().map(batcher).collect(),
             log_copies: partitions.iter().map(|_| LogCopy::default()).collect(),
-            invalidates_in_one_step: partitions.len() == 1 && store.invalidates_atomically,
+            has_atomic_steps: store.has_atomic_steps,
             partitions,
             locate: store.locate,
             members: store
@@ -127,9 +130,10 @@ impl Remote {
             worker,
             health,
             debts: Debts::default(),
-            repeats: Repeats::default(),
-            hints: Hints::new(),
-            sizes,
+            repeats: Mutex::default(),
+            repeater: OnePerRuntime::default(),
+            reservations: Arc::default(),
+            hints,
             renewals: Renewals::new(),
             settings,
         };
@@ -163,7 +167,6 @@ impl Remote {
         Budget::new(self.settings.timeout)
     }
 
-    #[cfg(feature = "write-behind")]
     pub(super) fn timeout(&self) -> Duration {
         self.settings.timeout
     }
@@ -179,13 +182,13 @@ impl Remote {
 
     /// Whether an invalidation reaches the whole store at one moment, as it does a single Redis.
     pub(super) fn invalidates_in_one_step(&self) -> bool {
-        self.invalidates_in_one_step
+        self.has_atomic_steps && self.partitions.len() == 1
     }
 
     /// How long after its replay an invalidation may take to reach every near tier: a lease for each
     /// of its passes.
     pub(super) fn time_to_spread(&self) -> Duration {
-        self.settings.near_lease.saturating_mul(if self.invalidates_in_one_step { 1 } else { 2 })
+        self.settings.near_lease.saturating_mul(if self.invalidates_in_one_step() { 1 } else { 2 })
     }
 
     /// Whether the log of a key's partition is whole from `since` to `now`, and names none of `scopes`.
@@ -218,23 +221,11 @@ impl Remote {
         self.partitions.iter().for_each(|partition| partition.probe_now());
     }
 
-    /// Reads an entry, which counts as a hit for sliding expiry.
-    pub(super) async fn read(
-        &self,
-        query: Query<'_>,
-        budget: &mut Budget,
-    ) -> Result<ReadResult, Error> {
-        let stored = query.run(self, budget).await?;
-        let slot = stored.slot;
-        if let Some(ttl) =
-            stored.valid.as_ref().and_then(|entry| self.renewals.note_hit(slot, entry))
-        {
-            let partition = Arc::clone(self.partition(&query.key));
-            self.worker.spawn(async move {
-                partition.call_with_full_budget(|store| store.touch(&slot, ttl)).await
-            });
-        }
-        Ok(stored)
+    /// Notes a hit on an entry at `slot`, which prolongs it under sliding expiry.
+    fn renew_if_due(&self, key: &Key, slot: Key, entry: &Entry) {
+        let Some(ttl) = self.renewals.note_hit(slot, entry) else { return };
+        let partition = Arc::clone(self.partition(key));
+        self.worker.spawn(async move { partition.call(|store| store.touch(&slot, ttl)).await });
     }
 
     /// Begins a fill of `slot`, which is `key` or one of its variants.
@@ -246,25 +237,53 @@ impl Remote {
         conditions: Option<Conditions>,
         budget: &mut Budget,
     ) -> Result<Reserved, Error> {
-        let (partition, mut rest) = (Arc::clone(self.partition(key)), budget.rest());
+        let partition = self.partition(key);
         partition.check()?;
-        let request = async move {
-            Ok((Reservation::request(partition, slot, scopes, conditions, &mut rest).await?, rest))
-        };
-        let (reserved, rest) = self.worker.run(request).await?;
-        budget.charge(rest);
+        let request = Arc::clone(&self.reservations).request(
+            self.wanted(key, slot, scopes),
+            conditions,
+            None,
+        );
+        let (reserved, spent) = partition.ask(*budget, NO_LOAD, request).await?;
+        budget.charge(spent);
         Ok(reserved)
+    }
+
+    fn wanted(&self, key: &Key, slot: Key, scopes: Arc<[Scope]>) -> Wanted {
+        Wanted { partition: Arc::clone(self.partition(key)), slot, scopes }
+    }
+
+    /// Room to commit `upload` with no request waiting. `None` if the store is down or far behind.
+    pub(super) fn room_behind(&self, upload: &Upload) -> Option<OwnedSemaphorePermit> {
+        let partition = self.partition(&upload.key);
+        // A compressed record is held together with the body that it was made from.
+        let bytes = upload.record.len().max(upload.entry.content.body.len());
+        partition.check().ok().and_then(|()| partition.outbox().room(bytes))
+    }
+
+    /// Commits in a moment, and `shutdown` waits for that. If the store doesn't take the entry, the
+    /// near tier's copy goes too.
+    pub(super) fn commit_behind(self: &Arc<Self>, upload: Upload, room: OwnedSemaphorePermit) {
+        let (remote, held) = (Arc::clone(self), (room, self.debts.incur()));
+        let entry_key = upload.variant.as_ref().map_or(upload.key, |variant| variant.key);
+        self.partition(&upload.key).outbox().push(Box::pin(async move {
+            let edition = upload.entry.edition;
+            if let Err(reason) = upload.commit(&remote).await {
+                tracing::debug!(reason = reason.as_str(), "an entry did not reach the store");
+                remote.near_tier.discard(&entry_key, edition);
+            }
+            drop(held);
+        }));
     }
 
     pub(super) async fn lock_owner(&self, key: &Key, slot: Key) -> Result<Option<Token>, Error> {
         let partition = Arc::clone(self.partition(key));
-        self.worker
-            .run(async move { partition.call_with_full_budget(|store| store.lock_owner(&slot)).await })
-            .await
+        self.worker.run(async move { partition.call(|store| store.lock_owner(&slot)).await }).await
     }
 
     /// The record as it is sent. Compression takes time, so this is for the caller's thread.
-    pub(super) fn pack(&self, key: &Key, entry: &Entry, record: Bytes) -> Bytes {
+    pub(super) fn encode(&self, key: &Key, entry: &mut Entry) -> Bytes {
+        let record = encode_entry(key, entry);
         let is_worthwhile =
             compression::is_worthwhile(&entry.content, self.settings.compress_above);
         is_worthwhile.then(|| compress(key, &record)).flatten().unwrap_or(record)
@@ -273,29 +292,26 @@ impl Remote {
     /// Removes an entry in the background, if it is still this edition.
     pub(super) fn discard(&self, key: &Key, slot: Key, edition: Edition) {
         let partition = Arc::clone(self.partition(key));
-        self.worker.spawn(async move {
-            partition.call_with_full_budget(|store| store.discard(&slot, edition)).await
-        });
+        self.worker
+            .spawn(async move { partition.call(|store| store.discard(&slot, edition)).await });
     }
 
     /// Runs an addition's script on the partition of `key`.
-    #[cfg(any(feature = "semantic", feature = "write-behind"))]
     pub(super) async fn run_script(
         &self,
         key: &Key,
-        call: crate::store::script::ScriptCall,
+        call: ScriptCall,
     ) -> Result<Vec<Vec<u8>>, Error> {
         let partition = Arc::clone(self.partition(key));
         let bytes: usize = call.arguments.iter().map(Vec::len).sum();
-        let run = async move {
-            let budget = &mut partition.full_budget();
-            partition.transfer(budget, || bytes, true, |store| store.run_script(call)).await
-        };
-        self.worker.run(run).await
+        let load = Load { bytes: move || bytes, may_be_large: true };
+        self.worker
+            .run(async move { partition.transfer(load, |store| store.run_script(call)).await })
+            .await
     }
 
-    /// Notes that an invalidation will be due, so that `shutdown` waits for it.
-    pub(super) fn owe_invalidation(&self) -> Debt {
+    /// Notes that an invalidation or a commit will be due, so that `shutdown` waits for it.
+    pub(super) fn incur_debt(&self) -> Debt {
         self.debts.incur()
     }
 
@@ -321,7 +337,7 @@ impl Remote {
         })
     }
 
-    /// Waits a little for every invalidation that is owed by now to reach the store.
+    /// Waits a little for every invalidation and commit that is owed by now to reach the store.
     pub(super) async fn settle_debts(self: &Arc<Self>) -> Result<(), Error> {
         let (remote, now) = (Arc::clone(self), self.debts.incur());
         let settled = async move {
@@ -333,15 +349,14 @@ impl Remote {
             Ok(())
         };
         self.worker.run(within(CONNECT_TIMEOUT, settled)).await.map_err(|_| {
-            Error::unavailable("invalidations have not reached the store, because it is unavailable or their writes are still running; wait and try again, or call `clear` later")
+            Error::unavailable("invalidations or entries have not reached the store, because it is unavailable or their writes are still running; wait and try again, or call `clear` later")
         })
     }
 
     /// Asks every partition for an answer.
-    #[cfg(feature = "admin")]
     pub(super) async fn ping(&self) -> Result<(), Error> {
         let ping = async |partition: Arc<GuardedPartition>| {
-            partition.call_with_full_budget(|store| store.read(&[], &[Scope::ALL])).await.map(drop)
+            partition.call(|store| store.read(&[], &[Scope::ALL])).await.map(drop)
         };
         self.on_each_partition(ping).await.into_iter().collect()
     }

@@ -8,29 +8,34 @@ use tokio::time::Instant;
 
 use super::Remote;
 use super::deadline::Budget;
-use super::sizes::SizeClass;
-use crate::Error;
+use super::guarded::{LARGE, Load};
+use super::reservation::Reserved;
+use crate::engine::handler_id::HandlerId;
 use crate::store::entry::{Edition, Entry, Item, VariantOf, Vary};
 use crate::store::expiries::Expiries;
 use crate::store::format::{decode, wall_clock};
 use crate::store::key::Key;
 use crate::store::scope::Scope;
 use crate::store::token::Token;
+use crate::store::{Conditions, Read};
+use crate::{Error, ErrorKind};
 
 /// A read is repeated when its hint about variants was wrong.
 const MAX_READS: usize = 3;
 
-pub(in crate::engine) struct Query<'a> {
+/// One look-up in the shared store.
+pub(in crate::engine) struct StoreRead<'a> {
+    pub(in crate::engine) remote: &'a Remote,
     pub(in crate::engine) key: Key,
     /// The scopes known from the request.
     pub(in crate::engine) scopes: &'a Arc<[Scope]>,
     /// What another request's fill has shown the key to vary by.
     pub(in crate::engine) vary: Option<&'a Vary>,
     pub(in crate::engine) variant_of: VariantOf<'a>,
-    pub(in crate::engine) size_class: SizeClass,
+    pub(in crate::engine) handler: HandlerId,
 }
 
-/// What the store has for a query.
+/// What the store has for it.
 pub(in crate::engine) struct ReadResult {
     /// The key itself, or the request's variant of it.
     pub(in crate::engine) slot: Key,
@@ -39,28 +44,63 @@ pub(in crate::engine) struct ReadResult {
     pub(in crate::engine) valid: Option<Arc<Entry>>,
     /// The names that the key varies by, if its directory was read.
     pub(in crate::engine) directory: Option<Vary>,
+    /// The scopes whose stamps were read with it, and those stamps.
+    pub(in crate::engine) stamps: Option<CurrentStamps>,
 }
 
-impl Query<'_> {
-    /// One round trip, if the hints about the key's variants and scopes are right.
-    pub(super) async fn run(
+pub(in crate::engine) type CurrentStamps = (Arc<[Scope]>, Vec<Option<Token>>);
+
+/// A fill's begin that travels with the read, and the store's answer to it.
+pub(in crate::engine) struct EarlyBegin {
+    pub(in crate::engine) slot: Key,
+    pub(in crate::engine) conditions: Conditions,
+    pub(in crate::engine) reserved: Option<Reserved>,
+}
+
+impl StoreRead<'_> {
+    /// The slot to begin a fill under together with the read, if that will probably miss.
+    pub(in crate::engine) fn likely_miss(&self) -> Option<Key> {
+        let slot = self.likely_vary().as_deref().map_or(self.key, self.variant_of);
+        let Remote { has_atomic_steps, hints, .. } = self.remote;
+        (*has_atomic_steps && hints.is_miss_likely(self.handler, &slot)).then_some(slot)
+    }
+
+    /// One round trip, if the hints about the key's variants and scopes are right. It counts as a hit
+    /// for sliding expiry.
+    pub(in crate::engine) async fn run(
         &self,
-        remote: &Remote,
+        begin: Option<&mut EarlyBegin>,
         budget: &mut Budget,
     ) -> Result<ReadResult, Error> {
-        let Remote { hints, sizes, .. } = remote;
-        let batcher = remote.batcher(&self.key);
-        let mut vary = self.vary.cloned().or_else(|| hints.vary(&self.key));
+        let stored = self.find(begin, budget).await?;
+        let is_hit = stored.valid.as_ref().is_some_and(|entry| entry.is_servable(Instant::now()));
+        self.remote.hints.note_read(self.handler, is_hit);
+        self.remote.hints.note_present(&stored.slot, is_hit);
+        if let Some(entry) = &stored.valid {
+            self.remote.renew_if_due(&self.key, stored.slot, entry);
+        }
+        Ok(stored)
+    }
+
+    fn likely_vary(&self) -> Option<Vary> {
+        self.vary.cloned().or_else(|| self.remote.hints.vary(&self.key))
+    }
+
+    async fn find(
+        &self,
+        mut begin: Option<&mut EarlyBegin>,
+        budget: &mut Budget,
+    ) -> Result<ReadResult, Error> {
+        let (hints, batcher) = (&self.remote.hints, self.remote.batcher(&self.key));
+        let mut vary = self.likely_vary();
         for _ in 0..MAX_READS {
             let keys = [self.key, vary.as_deref().map_or(self.key, self.variant_of)];
             let asked = hints.scopes(&keys[1]).unwrap_or_else(|| Arc::clone(self.scopes));
-            let read = batcher.read(
-                budget,
-                &keys[..1 + usize::from(vary.is_some())],
-                self.size_class,
-                &asked,
-            );
-            let read = read.await?;
+            let wanted = &keys[..1 + usize::from(vary.is_some())];
+            let read = match begin.take() {
+                Some(begin) => self.read_and_begin(wanted, &asked, begin, budget).await?,
+                None => batcher.read(budget, wanted, self.handler, &asked).await?,
+            };
             let (mut stored, made_under) = match self.decode(&read.records, keys[1], vary.as_ref())
             {
                 Ok(decoded) => decoded,
@@ -70,39 +110,70 @@ impl Query<'_> {
                 }
             };
             let largest = read.records.iter().flatten().map(Bytes::len).max();
-            sizes.note(self.size_class, largest.unwrap_or(0));
+            hints.note_size(self.handler, largest.unwrap_or(0));
+            let (_, stamps) = stored.stamps.insert((Arc::clone(&asked), read.stamps));
 
             let Some(entry) = &stored.valid else { return Ok(stored) };
             if entry.scopes != asked || stored.slot != keys[1] {
                 hints.note_scopes(stored.slot, &entry.scopes, self.scopes);
             }
-            let mut stamps = compare_stamps(entry, &made_under, &asked, &read.stamps);
-            if matches!(stamps, Stamps::NotAllRead) {
-                let read = batcher.read(budget, &[], self.size_class, &entry.scopes).await?;
+            let mut stamps = compare_stamps(entry, &made_under, &asked, stamps);
+            if matches!(stamps, Validity::NotAllRead) {
+                let read = batcher.read(budget, &[], self.handler, &entry.scopes).await?;
                 stamps = compare_stamps(entry, &made_under, &entry.scopes, &read.stamps);
             }
             match stamps {
-                Stamps::Hold => {}
-                Stamps::Advanced(advanced) => {
-                    stored.valid = self.purged(remote, budget, entry, &advanced).await?;
+                Validity::Hold => {}
+                Validity::Advanced(advanced) => {
+                    stored.valid = self.purged(budget, entry, &advanced).await?;
                 }
-                Stamps::Ended | Stamps::NotAllRead => stored.valid = None,
+                Validity::Ended | Validity::NotAllRead => stored.valid = None,
             }
             return Ok(stored);
         }
-        Ok(ReadResult { slot: self.key, edition: None, valid: None, directory: None })
+        Ok(ReadResult { slot: self.key, edition: None, valid: None, directory: None, stamps: None })
+    }
+
+    /// Sends both in one write. The begin goes first: if it gets the lock, the read then sees whatever
+    /// the lock's last holder has stored.
+    async fn read_and_begin(
+        &self,
+        keys: &[Key],
+        scopes: &Arc<[Scope]>,
+        begin: &mut EarlyBegin,
+        budget: &mut Budget,
+    ) -> Result<Read, Error> {
+        let (remote, handler, conditions) = (self.remote, self.handler, Some(begin.conditions));
+        let (partition, hints) = (remote.partition(&self.key), Arc::clone(&remote.hints));
+        partition.check()?;
+        let wanted = remote.wanted(&self.key, begin.slot, Arc::clone(self.scopes));
+        let (keys, scopes) = (keys.to_vec(), Arc::clone(scopes));
+        let (store, reservations) = (partition.store(), Arc::clone(&remote.reservations));
+        let both = async move {
+            let begin = reservations.request(wanted, conditions, Some(&scopes));
+            match tokio::join!(biased; begin, store.read(&keys, &scopes)) {
+                // A full store refuses the begin, and still serves hits.
+                (Err(error), _) if error.kind() != ErrorKind::Rejected => Err(error),
+                (reserved, read) => Ok((reserved.ok(), read?)),
+            }
+        };
+        let may_be_large = hints.expected_size(handler) >= LARGE;
+        let load = Load { bytes: move || hints.expected_size(handler), may_be_large };
+        let ((reserved, read), spent) = partition.ask(*budget, load, both).await?;
+        budget.charge(spent);
+        begin.reserved = reserved;
+        Ok(read)
     }
 
     /// The entry as soft purges have left it, if nothing else has ended it and it is still of use.
     async fn purged(
         &self,
-        remote: &Remote,
         budget: &mut Budget,
         entry: &Entry,
         advanced: &[Advanced],
     ) -> Result<Option<Arc<Entry>>, Error> {
         let keys: Vec<Key> = advanced.iter().map(|stamp| Expiries::key(stamp.scope)).collect();
-        let notes = remote.batcher(&self.key).read(budget, &keys, self.size_class, &[]).await?;
+        let notes = self.remote.batcher(&self.key).read(budget, &keys, self.handler, &[]).await?;
         let times = advanced
             .iter()
             .zip(notes.records)
@@ -141,12 +212,12 @@ impl Query<'_> {
             _ => (None, Vec::new()),
         };
         let edition = record(index).and_then(|record| Edition::of(record));
-        Ok((ReadResult { slot, edition, valid, directory }, made_under))
+        Ok((ReadResult { slot, edition, valid, directory, stamps: None }, made_under))
     }
 }
 
 /// How the store's stamps compare with those that an entry was made under.
-enum Stamps {
+enum Validity {
     Hold,
     /// The others hold, and these may only have had soft purges.
     Advanced(Vec<Advanced>),
@@ -167,7 +238,7 @@ fn compare_stamps(
     made_under: &[Token],
     asked: &[Scope],
     stamps: &[Option<Token>],
-) -> Stamps {
+) -> Validity {
     let in_common = entry.scopes.iter().zip(asked).take_while(|(own, asked)| own == asked);
     let has_window = entry.lifetime.keep > entry.lifetime.fresh;
     let (mut compared, mut advanced) = (0, Vec::new());
@@ -177,15 +248,15 @@ fn compare_stamps(
             Some(current) if has_window && Expiries::may_span(made_under, current) => {
                 advanced.push(Advanced { scope, made_under, current });
             }
-            _ => return Stamps::Ended,
+            _ => return Validity::Ended,
         }
         compared += 1;
     }
     if compared < entry.scopes.len() {
-        Stamps::NotAllRead
+        Validity::NotAllRead
     } else if advanced.is_empty() {
-        Stamps::Hold
+        Validity::Hold
     } else {
-        Stamps::Advanced(advanced)
+        Validity::Advanced(advanced)
     }
 }

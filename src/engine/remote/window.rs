@@ -43,6 +43,12 @@ impl Window {
 
     /// `bytes` is asked again when the call's turn comes: earlier answers may have corrected it.
     pub(super) async fn enter(&self, bytes: impl Fn() -> usize) -> Result<Share<'_>, Error> {
+        // Most calls have their turn at once, and need no deadline.
+        if bytes() < FEW_BYTES
+            && let Ok(call) = self.calls.try_acquire()
+        {
+            return Ok(Share { _call: call, _bytes: None });
+        }
         let full = || Error::unavailable("too many calls are waiting for the cache's store");
         let share = async {
             let mut room = None;

@@ -14,6 +14,7 @@ use tracing::instrument::WithSubscriber;
 use tracing::subscriber::NoSubscriber;
 
 use crate::Error;
+use crate::util::{OnePerRuntime, Running};
 
 /// `None` stands for the runtime of whoever calls.
 #[derive(Clone)]
@@ -50,7 +51,12 @@ impl Worker {
         Ok(Self(Some(Arc::new(Thread { runtime, _stop: stop }))))
     }
 
-    pub(super) fn runtime(&self) -> Option<Handle> {
+    /// Claims `job` for a task that is about to be spawned. `None` if one is running already.
+    pub(super) fn claim(&self, job: &OnePerRuntime) -> Option<Running> {
+        job.start(&self.runtime()?)
+    }
+
+    fn runtime(&self) -> Option<Handle> {
         match &self.0 {
             Some(thread) => Some(thread.runtime.clone()),
             None => Handle::try_current().ok(),

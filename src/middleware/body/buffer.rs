@@ -18,6 +18,9 @@ pub(super) struct Buffer<R> {
     /// Set when recording has stopped.
     remainder: Option<Remainder<R>>,
     client: Option<Waker>,
+    /// Set while the recorder waits for the client to catch up.
+    recorder: Option<Waker>,
+    has_reader: bool,
 }
 
 /// Most bodies are one frame, which needs no copy.
@@ -40,6 +43,8 @@ impl<R> Buffer<R> {
             played: 0,
             remainder: None,
             client: None,
+            recorder: None,
+            has_reader: true,
         }
     }
 
@@ -56,7 +61,21 @@ impl<R> Buffer<R> {
     /// Lets the client have all that is recorded.
     pub(super) fn release(&mut self) {
         self.released = self.bytes().len();
-        self.client.take().into_iter().for_each(Waker::wake);
+        wake(&mut self.client);
+    }
+
+    /// Ready once the client has had all that is released, or is not going to ask for it.
+    pub(super) fn poll_caught_up(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if !self.has_reader || self.played >= self.released {
+            return Poll::Ready(());
+        }
+        self.recorder = Some(cx.waker().clone());
+        Poll::Pending
+    }
+
+    pub(super) fn expect_no_reader(&mut self) {
+        self.has_reader = false;
+        wake(&mut self.recorder);
     }
 
     /// Takes the recording out. The client gets no more until [`Self::stop`].
@@ -68,15 +87,13 @@ impl<R> Buffer<R> {
         }
     }
 
-    /// Leaves the client what it hasn't had of the recording, and then `remainder`. `taken` is the
-    /// recording, if that was taken out.
-    pub(super) fn stop(&mut self, taken: Option<Bytes>, mut remainder: Remainder<R>) {
-        let recorded = taken.unwrap_or_else(|| self.take());
+    /// Leaves the client what it hasn't had of the recording, which was taken out, and then `remainder`.
+    pub(super) fn stop(&mut self, recorded: Bytes, mut remainder: Remainder<R>) {
         if self.played < recorded.len() {
             remainder.frames.push_front(Ok(http_body::Frame::data(recorded.slice(self.played..))));
         }
         self.remainder = Some(remainder);
-        self.client.take().into_iter().for_each(Waker::wake);
+        wake(&mut self.client);
     }
 
     pub(super) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Next<R>> {
@@ -89,6 +106,7 @@ impl<R> Buffer<R> {
             return Poll::Pending;
         }
         self.played = end;
+        wake(&mut self.recorder);
         Poll::Ready(Next::Data(Bytes::copy_from_slice(&self.bytes()[start..end])))
     }
 
@@ -97,5 +115,11 @@ impl<R> Buffer<R> {
             Recorded::OneFrame(bytes) => bytes,
             Recorded::Joined(joined) => joined,
         }
+    }
+}
+
+fn wake(waiting: &mut Option<Waker>) {
+    if let Some(waker) = waiting.take() {
+        waker.wake();
     }
 }

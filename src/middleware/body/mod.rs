@@ -1,6 +1,7 @@
 //! Bodies: that of a response that has passed the cache, the recording of one, and a request's.
 
 mod buffer;
+mod charge;
 mod frames;
 mod playback;
 mod recorder;
@@ -14,9 +15,10 @@ use bytes::Bytes;
 use http::HeaderMap;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
+use tokio::task::JoinHandle;
 
 use self::frames::{Polled, Remainder, poll_bytes};
-pub(super) use self::playback::Playback;
+pub(super) use self::playback::{Playback, Stored};
 pub(super) use self::recorder::{Recorder, WholeBody};
 pub use self::request::RequestBody;
 use crate::error::BoxError;
@@ -59,10 +61,10 @@ impl<R> CacheBody<R> {
         Self { source: Source::Playback { playback: Box::new(playback) } }
     }
 
-    /// Waits until a body that is being recorded has been stored or given up, and discards it.
-    pub(super) async fn recorded(self) -> Option<()> {
-        let Source::Playback { mut playback } = self.source else { return None };
-        playback.recorded().await
+    /// The task that is recording it, for a caller that reads nothing until that has ended.
+    pub(super) fn take_recording(&mut self) -> Option<JoinHandle<Option<Stored>>> {
+        let Source::Playback { playback } = &mut self.source else { return None };
+        playback.take_recording()
     }
 }
 

@@ -10,15 +10,20 @@ use tracing::Instrument;
 
 use super::buffer::{Buffer, Next};
 use super::frames::{Polled, Remainder};
+use crate::Reason;
 use crate::error::BoxError;
+use crate::telemetry::Storing;
 use crate::util::lock;
+
+/// What became of a response.
+pub(in crate::middleware) type Stored = Result<Storing, Reason>;
 
 pub(in crate::middleware) struct Playback<R> {
     buffer: Arc<Mutex<Buffer<R>>>,
     /// What is left once recording has stopped.
     remainder: Option<Remainder<R>>,
     bytes_left: Option<u64>,
-    recording: Option<JoinHandle<()>>,
+    recording: Option<JoinHandle<Option<Stored>>>,
     /// Tells the recorder, by being dropped, that the client has gone.
     _presence: oneshot::Receiver<()>,
 }
@@ -35,14 +40,15 @@ impl<R> Playback<R> {
     /// Starts the task that does the recording.
     pub(in crate::middleware) fn fed_by(
         mut self,
-        recording: impl Future<Output = ()> + Send + 'static,
+        recording: impl Future<Output = Option<Stored>> + Send + 'static,
     ) -> Self {
         self.recording = Some(tokio::spawn(recording.in_current_span()));
         self
     }
 
-    pub(super) async fn recorded(&mut self) -> Option<()> {
-        self.recording.take()?.await.ok()
+    pub(super) fn take_recording(&mut self) -> Option<JoinHandle<Option<Stored>>> {
+        lock(&self.buffer).expect_no_reader();
+        self.recording.take()
     }
 
     pub(super) fn size_hint(&self) -> SizeHint {

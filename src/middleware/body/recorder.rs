@@ -1,7 +1,7 @@
 //! A body that is recorded for the cache while its client plays it back.
 //!
 //! The [`Recorder`] reads ahead of the client, up to the size limit, so a slow client holds up no
-//! waiter. When it stops, for whatever reason, it hands the rest of the body to the client's [`Playback`].
+//! waiter. It stops doing so while too many bytes are [charged](super::charge). When it stops, for whatever reason, it hands the rest of the body to the client's [`Playback`].
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -17,19 +17,21 @@ use tokio::sync::oneshot;
 use tokio::time::{Sleep, sleep, timeout};
 
 use super::buffer::Buffer;
+use super::charge::Charge;
 use super::frames::{Remainder, poll_bytes};
 use super::playback::Playback;
-use crate::Reason;
 use crate::error::BoxError;
+use crate::policy::rules::Rules;
 use crate::store::FILL_WINDOW;
 use crate::util::lock;
+use crate::{Cache, Reason};
 
 /// How many frames are read before other tasks get a turn.
 const FRAMES_PER_POLL: usize = 256;
 /// How long the last chunk of a body of known length is held back, waiting for the body's end.
 const END_GRACE: Duration = Duration::from_millis(100);
 
-/// How often a recording that has lost its client asks whether anyone else wants it.
+/// How often a recording that has lost its client, or waits for it, asks whether anyone else wants it.
 const WANTED_CHECK_INTERVAL: Duration = Duration::from_millis(20);
 
 /// The whole body, or why it won't be stored.
@@ -38,6 +40,20 @@ type Ended = Result<WholeBody, Reason>;
 pub(in crate::middleware) struct WholeBody {
     pub(in crate::middleware) data: Bytes,
     pub(in crate::middleware) trailers: Option<HeaderMap>,
+    charge: Charge,
+}
+
+impl WholeBody {
+    /// The data, which stays charged for as long as the client holds it.
+    pub(in crate::middleware) fn for_client(&mut self) -> Bytes {
+        self.charge.pass_to(self.data.clone())
+    }
+}
+
+impl From<Bytes> for WholeBody {
+    fn from(data: Bytes) -> Self {
+        Self { data, trailers: None, charge: Charge::default() }
+    }
 }
 
 pub(in crate::middleware) struct Recorder<R> {
@@ -47,6 +63,7 @@ pub(in crate::middleware) struct Recorder<R> {
     length: usize,
     declared: Option<u64>,
     limit: usize,
+    charge: Charge,
     takes_trailers: bool,
     grace: Option<Pin<Box<Sleep>>>,
     /// Closed when the playback is dropped.
@@ -57,7 +74,8 @@ impl<R: Body<Error: Into<BoxError>>> Recorder<R> {
     pub(in crate::middleware) fn new(
         body: R,
         declared: Option<u64>,
-        limit: usize,
+        cache: &Cache,
+        rules: &Rules,
     ) -> (Self, Playback<R>) {
         let buffer = Arc::new(Mutex::new(Buffer::new()));
         let (client, presence) = oneshot::channel();
@@ -69,7 +87,8 @@ impl<R: Body<Error: Into<BoxError>>> Recorder<R> {
                 rest,
                 length: 0,
                 declared,
-                limit,
+                limit: rules.max_body_size,
+                charge: Charge::to(cache.recorded_bytes()),
                 takes_trailers: false,
                 grace: None,
                 client,
@@ -87,7 +106,7 @@ impl<R: Body<Error: Into<BoxError>>> Recorder<R> {
     pub(in crate::middleware) async fn record_ready(&mut self) -> Option<Ended> {
         // A task that has used up its turn would take a ready body for a slow one.
         let ready = poll_fn(|cx| {
-            Poll::Ready(if let Poll::Ready(ended) = self.poll_record(cx) {
+            Poll::Ready(if let Poll::Ready(ended) = self.poll_record(cx, &|| false) {
                 Some(ended)
             } else {
                 None
@@ -97,7 +116,9 @@ impl<R: Body<Error: Into<BoxError>>> Recorder<R> {
     }
 
     pub(in crate::middleware) async fn record_within(&mut self, limit: Duration) -> Ended {
-        timeout(limit, poll_fn(|cx| self.poll_record(cx))).await.unwrap_or(Err(Reason::SlowBody))
+        timeout(limit, poll_fn(|cx| self.poll_record(cx, &|| true)))
+            .await
+            .unwrap_or(Err(Reason::SlowBody))
     }
 
     /// [`Self::record_within`], but `None` once the client has gone and the body `is_wanted` by
@@ -109,15 +130,16 @@ impl<R: Body<Error: Into<BoxError>>> Recorder<R> {
     ) -> Option<Ended> {
         let mut pause = Box::pin(sleep(WANTED_CHECK_INTERVAL));
         let record = poll_fn(|cx| {
-            if self.client.poll_closed(cx).is_ready() {
-                if !is_wanted() {
-                    return Poll::Ready(None);
-                }
+            let has_client = self.client.poll_closed(cx).is_pending();
+            if !has_client && !is_wanted() {
+                return Poll::Ready(None);
+            }
+            if !has_client || !self.charge.may_read_ahead() {
                 while pause.as_mut().poll(cx).is_ready() {
                     pause.set(sleep(WANTED_CHECK_INTERVAL));
                 }
             }
-            self.poll_record(cx).map(Some)
+            self.poll_record(cx, &is_wanted).map(Some)
         });
         timeout(limit, record).await.unwrap_or(Some(Err(Reason::SlowBody)))
     }
@@ -126,13 +148,17 @@ impl<R: Body<Error: Into<BoxError>>> Recorder<R> {
     pub(in crate::middleware) async fn record_while_client_stays(&mut self) -> Ended {
         let record = poll_fn(|cx| match self.client.poll_closed(cx) {
             Poll::Ready(()) => Poll::Ready(Err(Reason::SlowBody)),
-            Poll::Pending => self.poll_record(cx),
+            Poll::Pending => self.poll_record(cx, &|| false),
         });
         timeout(FILL_WINDOW, record).await.unwrap_or(Err(Reason::SlowBody))
     }
 
-    fn poll_record(&mut self, cx: &mut Context<'_>) -> Poll<Ended> {
+    /// A body that `is_awaited` by others than a client who reads it is never held to that client's pace.
+    fn poll_record(&mut self, cx: &mut Context<'_>, is_awaited: &impl Fn() -> bool) -> Poll<Ended> {
         for _ in 0..FRAMES_PER_POLL {
+            if !self.charge.may_read_ahead() && !is_awaited() {
+                ready!(lock(&self.buffer).poll_caught_up(cx));
+            }
             let Some(Remainder { frames, body: unread @ Some(_) }) = &mut self.rest else {
                 return Poll::Ready(Err(Reason::BrokenBody));
             };
@@ -157,6 +183,12 @@ impl<R: Body<Error: Into<BoxError>>> Recorder<R> {
                     }
                     None => (Ok(frame), Reason::Trailers),
                     Some(data) if data.len() > self.limit - self.length => {
+                        (Ok(frame), Reason::TooLarge)
+                    }
+                    // The first frame is the handler's own, which a slow client would hold anyway.
+                    Some(data)
+                        if self.length > 0 && !self.charge.grow_to(self.length + data.len()) =>
+                    {
                         (Ok(frame), Reason::TooLarge)
                     }
                     Some(data) => {
@@ -191,14 +223,26 @@ impl<R: Body<Error: Into<BoxError>>> Recorder<R> {
         if self.declared.is_some_and(|declared| declared != self.length as u64) {
             return Err(Reason::BrokenBody);
         }
-        Ok(WholeBody { data: lock(&self.buffer).take(), trailers })
+        Ok(WholeBody {
+            data: lock(&self.buffer).take(),
+            trailers,
+            charge: std::mem::take(&mut self.charge),
+        })
     }
 
     /// Leaves the rest of the body to the client. `whole` is the body, if it was recorded to its end.
     pub(in crate::middleware) fn hand_over(mut self, whole: Option<Bytes>) {
         if let Some(rest) = self.rest.take() {
-            lock(&self.buffer).stop(whole, rest);
+            self.stop(whole, rest);
         }
+    }
+}
+
+impl<R> Recorder<R> {
+    fn stop(&mut self, whole: Option<Bytes>, rest: Remainder<R>) {
+        let mut buffer = lock(&self.buffer);
+        let recorded = whole.unwrap_or_else(|| self.charge.pass_to(buffer.take()));
+        buffer.stop(recorded, rest);
     }
 }
 
@@ -206,15 +250,8 @@ impl<R: Body<Error: Into<BoxError>>> Recorder<R> {
 impl<R> Drop for Recorder<R> {
     fn drop(&mut self) {
         if self.rest.take().is_some() {
-            lock(&self.buffer).stop(
-                None,
-                Remainder {
-                    frames: VecDeque::from([
-                        Err("the response body stopped before its end".into()),
-                    ]),
-                    body: None,
-                },
-            );
+            let frames = VecDeque::from([Err("the response body stopped before its end".into())]);
+            self.stop(None, Remainder { frames, body: None });
         }
     }
 }

@@ -41,7 +41,7 @@ pub(super) fn from_this_process(
     let text = key.text().filter(|_| !rules.is_per_user());
     let mut hot_slot = text.and_then(|text| cache.hot_copies().slot(text));
     // A copy is fresh while it lasts, but this request or this route may ask for more.
-    let may_ask_for_more = rules.client_directives || !rules.refresh_ahead.is_zero();
+    let may_ask_for_more = rules.client_directives || !rules.ageing.refresh_ahead.is_zero();
     if let Some((local, copy)) = hot_slot.as_mut().and_then(|slot| slot.copy(now))
         && entries.still_has(local, now)
         && (!may_ask_for_more

@@ -2,20 +2,22 @@
 
 use std::sync::Arc;
 
-use http::header::{DATE, RANGE};
+use http::header::{CONTENT_LENGTH, DATE, ETAG, RANGE};
 use http::{HeaderMap, Method, StatusCode, request, response};
 use tokio::time::Instant;
 
 use super::request::CacheableRequest;
 use super::session::SessionWatch;
 use crate::engine::nested::{self, Reader};
-use crate::engine::{Draft, Fill, Variant};
+use crate::engine::{Draft, Fill, NewEntry, Verdict};
 use crate::http::{date, fields, tags, vary};
-use crate::policy::response::{AnsweredRequest, Storable};
+use crate::middleware::body::WholeBody;
+use crate::policy::body::{self, Refusal};
+use crate::policy::response::{AnsweredRequest, Storable, make_etag};
 use crate::policy::rules::{Mode, Rules};
 use crate::policy::unkeyed::Unkeyed;
 use crate::policy::{downstream, reuse};
-use crate::store::entry::{Content, Entry, Vary};
+use crate::store::entry::{Content, Entry, Variant, Vary};
 use crate::store::extra::Extra;
 use crate::store::reuse::Failure;
 use crate::store::scope::Scope;
@@ -37,6 +39,13 @@ pub(in crate::middleware) struct HandlerCall {
     /// Kept with the entry, for audits.
     unkeyed: Option<Unkeyed>,
     started: Instant,
+}
+
+/// Why a response is not stored.
+pub(in crate::middleware) struct Refused {
+    pub(in crate::middleware) reason: Reason,
+    /// The scopes that it has declared.
+    pub(super) declared: Vec<Scope>,
 }
 
 impl HandlerCall {
@@ -65,8 +74,10 @@ impl HandlerCall {
         self.request.head.method == Method::GET && self.request.head.headers.contains_key(RANGE)
     }
 
-    pub(super) fn last_was_too_large(&self) -> bool {
-        self.last_unshareable == Some(Reason::TooLarge)
+    /// If the last one was too large, one of unknown length isn't buffered to find out.
+    pub(super) fn is_too_large(&self, length: Option<u64>, at_least: u64) -> bool {
+        length.unwrap_or(at_least) > self.request.rules.max_body_size as u64
+            || (length.is_none() && self.last_unshareable == Some(Reason::TooLarge))
     }
 
     fn judge(&self, head: &response::Parts, length: Option<u64>) -> Result<Storable, Reason> {
@@ -93,16 +104,39 @@ impl HandlerCall {
         &self,
         head: &mut response::Parts,
         length: Option<u64>,
-    ) -> Result<Draft, Reason> {
+    ) -> Result<Draft, Refused> {
+        self.draft_with(head, length, &[])
+    }
+
+    /// [`Self::draft`] for a response that also keeps the `scopes` of an entry that it renews.
+    pub(super) fn draft_with(
+        &self,
+        head: &mut response::Parts,
+        length: Option<u64>,
+        scopes: &[Scope],
+    ) -> Result<Draft, Refused> {
         let CacheableRequest { rules, dependencies, .. } = &self.request;
-        let (declared, declared_tags) = note_declared_tags(rules, head);
+        let (mut declared, declared_tags) = note_declared_tags(rules, head);
+        declared.extend(scopes);
         let all_tags = [&dependencies.tags[..], &declared_tags].concat();
 
-        let storable = self.judge(head, length)?;
         let mut extra = Extra::default();
-        rules.extensions.store(&head.extensions, &mut extra)?;
-        self.unkeyed.iter().for_each(|unkeyed| unkeyed.note_in(&mut extra));
-        self.list_tags(&mut head.headers, &all_tags, &declared);
+        let storable = self.judge(head, length).and_then(|storable| {
+            rules.extensions.store(&head.extensions, &mut extra)?;
+            let fits = length.is_none_or(|length| !self.is_too_large(Some(length), 0));
+            fits.then_some(storable).ok_or(Reason::TooLarge)
+        });
+        // A response that is only beyond this cache's limits is still offered to a CDN.
+        if storable.as_ref().err().is_none_or(|reason| reason.is_own_limit()) {
+            self.list_tags(&mut head.headers, &all_tags, &declared);
+        }
+        let storable = match storable {
+            Ok(storable) => storable,
+            Err(reason) => return Err(Refused { reason, declared }),
+        };
+        if let Some(unkeyed) = &self.unkeyed {
+            unkeyed.note_in(&mut extra);
+        }
         // RFC 9110 §6.6.1
         if rules.mode == Mode::FromHeaders
             && !head.headers.contains_key(DATE)
@@ -122,12 +156,38 @@ impl HandlerCall {
             declared,
             tags: all_tags,
             variant: storable.vary.map(|names| self.variant(names)),
+            is_awaited_elsewhere: true,
         })
+    }
+
+    /// Judges the whole response, and makes an entry of it, with the fields that follow from its body.
+    pub(in crate::middleware) fn make_entry(
+        &self,
+        fill: &Fill,
+        draft: &mut Draft,
+        head: &response::Parts,
+        WholeBody { data, trailers, .. }: &WholeBody,
+    ) -> Result<NewEntry, Refusal> {
+        let (rules, content) = (&self.request.rules, &mut draft.content);
+        draft.lifetime =
+            body::judge(rules, head, data, trailers.as_ref())?.unwrap_or(draft.lifetime);
+        self.list_tags(&mut content.headers, &draft.tags, &draft.declared);
+        content.body = data.clone();
+        match trailers {
+            // With a length, HTTP/1.1 has no place for them.
+            Some(trailers) => {
+                content.extra.add_trailers(&fields::replayable(trailers, &rules.omitted_headers))
+            }
+            // A layer further out may make another body from the extension.
+            None if content.extra.has_extensions() => {}
+            None => describe_body(content),
+        }
+        fill.make_entry(draft).map_err(|reason| Refusal { reason, failure: None })
     }
 
     /// Writes the headers of `send_purge_keys` and `send_tags`, with what the handler has inherited
     /// by now. `own` has the names of its tags, and `declared` the scopes that its request lacks.
-    pub(super) fn list_tags(&self, headers: &mut HeaderMap, own: &[String], declared: &[Scope]) {
+    fn list_tags(&self, headers: &mut HeaderMap, own: &[String], declared: &[Scope]) {
         for header in &self.request.rules.purge_key_headers {
             let mut scopes = [&self.request.dependencies.scopes, declared].concat();
             self.reader.with_inherited(|inherited| scopes.extend(inherited.scopes()));
@@ -145,10 +205,10 @@ impl HandlerCall {
     /// would hide the variants that vary by others. So the list has the names of them all.
     fn variant(&self, own: Vary) -> Variant {
         let shared = self.directory.as_ref().and_then(|known| vary::union(known, &own));
-        let skips_directory_write =
-            shared == self.directory && shared.as_ref().is_some_and(|names| *names != own);
+        let writes_directory =
+            shared != self.directory || shared.as_ref().is_none_or(|names| *names == own);
         let names = shared.unwrap_or(own);
-        Variant { key: self.request.variant_key(&names), names, skips_directory_write }
+        Variant { key: self.request.variant_key(&names), names, writes_directory }
     }
 
     /// For the handler's own answer to a HEAD, a range or a condition. Browsers and CDNs are told
@@ -179,27 +239,43 @@ impl HandlerCall {
         })
     }
 
-    /// Ends a fill that stores nothing. Usually that deletes the stale entry, and for a few seconds
-    /// requests for the key don't wait for each other. A failure deletes nothing, and stops the
-    /// waiting only if no stale entry can stand in. A response that says nothing about the key's
-    /// next one does neither.
-    pub(super) fn give_up(&self, fill: Box<Fill>, reason: Reason, failure: Option<Failure>) {
+    /// The verdict on a response that is not stored.
+    pub(super) fn verdict(
+        &self,
+        Refusal { reason, failure }: Refusal,
+        status: StatusCode,
+    ) -> Verdict {
+        let is_busy = matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
+        if failure.is_some() || is_busy {
+            return Verdict::Failed(reason, failure);
+        }
+        self.request.rules.learned.note_public(&self.request.key, false);
         let says_nothing_of_the_key = match reason {
             // We may have skipped this body only because the last one was too large. Don't renew
             // that mark, or the key is never tried again.
-            Reason::TooLarge => self.last_was_too_large(),
+            Reason::TooLarge => self.last_unshareable == Some(Reason::TooLarge),
+            Reason::TooManyTags => false,
             // One user's response may be private while the others' are not.
             _ => self.request.may_be_personal(),
         };
-        if failure.is_none() {
-            self.request.rules.learned.note_public(&self.request.key, false);
+        if says_nothing_of_the_key {
+            Verdict::Inconclusive(reason)
+        } else {
+            Verdict::Unshareable(reason)
         }
-        match failure {
-            Some(failure) if self.stale_can_stand_in(failure) => fill.fail_and_keep_stale(),
-            _ if says_nothing_of_the_key => fill.skip_storing(),
-            Some(_) => fill.fail_and_release_waiters(reason),
-            None => fill.decline_and_evict(reason),
-        }
+    }
+}
+
+fn describe_body(content: &mut Content) {
+    if content.status == StatusCode::OK
+        && !content.headers.contains_key(ETAG)
+        && let Some(etag) = make_etag(&content.body)
+    {
+        fields::set(&mut content.headers, ETAG, etag);
+        content.made_etag = true;
+    }
+    if content.status != StatusCode::NO_CONTENT {
+        fields::set(&mut content.headers, CONTENT_LENGTH, content.body.len());
     }
 }
 

@@ -1,5 +1,6 @@
 //! Running the handler for a miss.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
@@ -10,7 +11,7 @@ use super::call::HandlerCall;
 use super::request::Answer;
 use super::storing::{self, Handled};
 use crate::Reason;
-use crate::engine::{Engine, Fill, Filled};
+use crate::engine::{Fill, Filled, Verdict};
 use crate::http::{conditional, fields};
 use crate::middleware::body::request as request_body;
 use crate::middleware::handler::Handler;
@@ -73,7 +74,7 @@ pub(super) async fn forward<S: Inner<B, R>, B, R: InnerBody>(
     let hidden_cookies = is_offered.then(|| request.hide_cookies(&mut head)).flatten();
     nesting::pass_for_fill(&mut head, &request.rules, request.depth, &[], hidden_cookies);
     let before = match is_offered {
-        true => Some(Box::pin(Engine::begin_bare_fill(request.lookup())).await),
+        true => Some(Box::pin(Fill::bare(request.lookup())).await),
         false => None,
     };
     let (mut head, body) = match handler.call(Request::from_parts(head, body)).await {
@@ -117,26 +118,24 @@ async fn ask_for_whole<S: Inner<B, R>, B, R: InnerBody>(
         }
     }
 
-    let mut fill = Some(fill);
-    let step_aside = || {
-        rules.learned.note_inner_policy(site);
-        fill.take().into_iter().for_each(|fill| fill.decline_and_evict(Reason::InnerPolicy));
-    };
-    let result = outer_fill.watch(handler.call(Request::from_parts(head, body)), step_aside).await;
-    let Some(fill) = fill else {
-        return Ok(Handled::Answered(
-            result?.map(CacheBody::inner),
-            Outcome::Bypass(Reason::InnerPolicy),
-        ));
-    };
-    let response = match result {
-        Ok(response) => response,
-        Err(error) => {
-            call.give_up(fill, Reason::ServiceError, Some(Failure::Service));
-            return Err(error);
+    let mut answer = pin!(handler.call(Request::from_parts(head, body)));
+    match outer_fill.unless_claimed(answer.as_mut()).await {
+        Ok(Ok(response)) => Ok(conclude(call, fill, response, revalidated).await),
+        Ok(Err(error)) => {
+            let verdict = Verdict::Failed(Reason::ServiceError, Some(Failure::Service));
+            let _ = Box::pin(fill.end(verdict)).await;
+            Err(error)
         }
-    };
-    Ok(conclude(call, fill, response, revalidated).await)
+        Err(result) => {
+            rules.learned.note_inner_policy(site);
+            let _ = Box::pin(fill.end(Verdict::Unshareable(Reason::InnerPolicy))).await;
+            let response = if let Some(result) = result { result? } else { answer.await? };
+            Ok(Handled::Answered(
+                response.map(CacheBody::inner),
+                Outcome::Bypass(Reason::InnerPolicy),
+            ))
+        }
+    }
 }
 
 /// The stale entry, if the handler is to be asked whether that is still good.
@@ -161,12 +160,9 @@ async fn conclude<R: InnerBody>(
 ) -> Handled<R> {
     // Even under a policy that stores this status, it must not replace a useful entry.
     if response.status().is_server_error() && call.stale_can_stand_in(Failure::BadOrLate) {
-        fill.fail_and_keep_stale();
-        return Handled::Unstored(
-            response.map(CacheBody::inner),
-            Reason::Status,
-            Some(Failure::BadOrLate),
-        );
+        let failure = Some(Failure::BadOrLate);
+        let _ = Box::pin(fill.end(Verdict::Failed(Reason::Status, failure))).await;
+        return Handled::Unstored(response.map(CacheBody::inner), Reason::Status, failure);
     }
     match revalidated {
         Some(entry) if response.status() == StatusCode::NOT_MODIFIED => {

@@ -5,20 +5,20 @@ pub(super) mod call;
 mod fill;
 mod request;
 mod session;
-pub(super) mod storing;
+mod storing;
 
 use std::marker::PhantomData;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, RANGE, RETRY_AFTER};
 use http::{HeaderValue, Method, Request, StatusCode};
-use tracing::Instrument;
 
 use self::call::HandlerCall;
 pub(super) use self::fill::CLIENT_CONDITIONS;
 #[cfg(feature = "admin")]
-pub(crate) use self::request::fill_options;
+pub(crate) use self::request::handler_id;
 pub(super) use self::request::{Answer, CacheableRequest};
 use super::body::request as request_body;
 use super::handler::Handler;
@@ -26,7 +26,7 @@ use super::hit::respond;
 use super::report::Report;
 use super::{Inner, InnerBody, axum, nesting};
 use crate::Reason;
-use crate::engine::{self, Fill, Filled, FrontDoor, Lookup, OnMiss, Refresh, nested};
+use crate::engine::{self, Fill, Filled, FrontDoor, Lookup, OnMiss, Refresher, Verdict};
 use crate::http::{conditional, fields};
 use crate::policy::request::key_with_body;
 use crate::store::entry::Entry;
@@ -50,22 +50,12 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> Miss<S, B, R> {
         Self { request, body, handler, stale: None, forwarded_as: None, response_body: PhantomData }
     }
 
-    pub(super) fn answer(
-        mut self,
-        report: Report,
-    ) -> impl Future<Output = Answer<R, S::Error>> + Send {
-        let span = report.span.clone();
-        let answer = async move {
-            if self.request.head.method == Method::POST
-                && let Err(reason) = Box::pin(self.add_body_to_key()).await
-            {
-                return Box::pin(self.bypass(&report, reason)).await;
-            }
-            self.note_dependencies();
-            let (answer, outcome) = engine::answer(self.request.lookup(), self).await;
-            report.finish(answer, outcome)
-        };
-        answer.instrument(span)
+    pub(super) fn answer(self) -> impl Future<Output = (Answer<R, S::Error>, Outcome)> + Send {
+        engine::answer(self.request.lookup(), self)
+    }
+
+    pub(super) fn require_fresh_for(&mut self, time: Duration) {
+        self.request.fresh_for = Some(time);
     }
 
     /// Returns the body, which the handler can still read.
@@ -87,12 +77,6 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> Miss<S, B, R> {
             self.into_parts();
         nesting::pass(&mut head, &rules, depth);
         report.bypassed(handler.call(Request::from_parts(head, body)).await, reason)
-    }
-
-    /// A page that this one is a part of depends on these, whether or not this one is stored.
-    pub(super) fn note_dependencies(&self) {
-        let dependencies = &self.request.dependencies;
-        nested::depend_on(&dependencies.scopes, &dependencies.tags);
     }
 
     /// Gives up what it holds for running its handler, before a wait that is not the engine's.
@@ -137,7 +121,7 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> Miss<S, B, R> {
             return fill::fill(call, handler, head, body, fill).await;
         };
         let forwarded = fill::forward(&call, handler, head, body, outcome).await;
-        fill.skip_storing();
+        let _ = fill.end(Verdict::Inconclusive(outcome.reason().unwrap_or(Reason::Head))).await;
         forwarded
     }
 }
@@ -181,15 +165,15 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> FrontDoor for Miss<S, B, R
         }
     }
 
-    fn refresh(mut self, refresh: Refresh, entry: Arc<Entry>) {
+    fn refresher(mut self, entry: Arc<Entry>) -> Option<Refresher> {
         if self.request.head.method == Method::HEAD {
-            return;
+            return None;
         }
         CLIENT_CONDITIONS.iter().for_each(|name| _ = self.request.head.headers.remove(name));
         (self.stale, self.forwarded_as) = (Some(entry), None);
-        refresh.start(async move |fill| {
-            discard(fill.run(|fill| self.call_handler(fill)).await).await;
-        });
+        Some(Box::new(|fill| {
+            Box::pin(async { discard(fill.run(|fill| self.call_handler(fill)).await).await })
+        }))
     }
 
     fn refuse(&self, reason: Reason) -> Option<Self::Answer> {
@@ -201,7 +185,7 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> FrontDoor for Miss<S, B, R
         fields::set(
             response.headers_mut(),
             RETRY_AFTER,
-            self.request.rules.max_wait.as_secs().max(1),
+            self.request.rules.fill.max_wait.as_secs().max(1),
         );
         fields::set(response.headers_mut(), CACHE_CONTROL, HeaderValue::from_static("no-store"));
         Some(Ok(response))
@@ -210,7 +194,8 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> FrontDoor for Miss<S, B, R
 
 /// Waits until a response that nobody gets has been stored, or given up.
 async fn discard<R, E>(filled: Filled<Answer<R, E>>) {
-    if let Ok(response) = filled.answer {
-        response.into_body().recorded().await;
+    let Ok(mut response) = filled.answer else { return };
+    if let Some(recording) = response.body_mut().take_recording() {
+        let _ = recording.await;
     }
 }

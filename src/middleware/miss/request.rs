@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::header::RANGE;
 use http::request::Parts;
@@ -9,9 +10,8 @@ use http::{HeaderMap, HeaderValue, Request, Response};
 use tokio::time::Instant;
 
 use crate::Cache;
-use crate::engine::{Cap, EntryRule, FillOptions, Lookup};
+use crate::engine::{EntryRule, HandlerId, Lookup, Query};
 use crate::middleware::hit::respond;
-use crate::middleware::probe::WarmingProbe;
 use crate::middleware::report::Purged;
 use crate::middleware::{CacheBody, axum};
 use crate::policy::dependencies::Dependencies;
@@ -36,14 +36,16 @@ pub(in crate::middleware) struct CacheableRequest {
     pub(in crate::middleware) depth: u8,
     pub(in crate::middleware) key: Key,
     pub(in crate::middleware) dependencies: Dependencies,
-    pub(in crate::middleware) probe: Option<WarmingProbe>,
+    /// If set, an entry that won't stay fresh for this long is filled again while the request waits.
+    pub(in crate::middleware) fresh_for: Option<Duration>,
 }
 
 impl CacheableRequest {
     pub(in crate::middleware) fn lookup(&self) -> Lookup {
         let engine = self.cache.engine();
-        let options = fill_options(&self.rules, engine.counters().route(axum::route(&self.head)));
-        Lookup::new(Arc::clone(engine), self.key, Arc::clone(&self.dependencies.scopes), options)
+        let handler = handler_id(&self.rules, engine.counters().route(axum::route(&self.head)));
+        let scopes = Arc::clone(&self.dependencies.scopes);
+        Lookup::new(Query::new(engine, self.key, scopes, self.rules.fill, handler))
     }
 
     pub(in crate::middleware) fn variant_key(&self, names: &[String]) -> Key {
@@ -114,16 +116,16 @@ impl CacheableRequest {
         let complain = |effect, mistake| {
             rules.learned.complaints.log(axum::route(&self.head), effect, mistake)
         };
-        if rules.soft_timeout.is_some()
+        if rules.fill.soft_timeout.is_some()
             && rules.mode != Mode::FromHeaders
-            && rules.stale_if_error.is_zero()
+            && rules.ageing.stale_if_error.is_zero()
         {
             complain(
                 "`soft_timeout` does nothing",
                 "it has no entry to serve; add `stale_if_error`",
             );
         }
-        if !rules.stale_if_store_down.is_zero() && self.cache.engine().lacks_near_tier() {
+        if !rules.fill.stale_if_store_down.is_zero() && self.cache.engine().lacks_near_tier() {
             complain(
                 "`stale_if_store_down` does nothing",
                 "it needs the near tier: Redis, and a `near_capacity` above zero",
@@ -140,9 +142,8 @@ impl<R, E> EntryRule<Answer<R, E>> for CacheableRequest {
     fn reuse(&self, entry: &Entry, now: Instant) -> Reuse {
         // Another instance may have filled it, and then this is the only sight of the response.
         self.note_sharing(&entry.content.headers);
-        match &self.probe {
-            // Warming waits for the fill, so that it can report on it.
-            Some(probe) if !entry.is_fresh(now + probe.fresh_for) => Reuse::Expired,
+        match self.fresh_for {
+            Some(time) if !entry.is_fresh(now + time) => Reuse::Expired,
             _ => reuse::reuse(&self.rules, entry, &self.head.headers, now),
         }
     }
@@ -169,18 +170,12 @@ impl<R, E> EntryRule<Answer<R, E>> for CacheableRequest {
     }
 }
 
-pub(crate) fn fill_options(rules: &Rules, route: RouteId) -> FillOptions {
-    FillOptions {
-        route,
+pub(crate) fn handler_id(rules: &Rules, route: RouteId) -> HandlerId {
+    HandlerId {
         // Each route under a policy has its own queue, so that a slow one delays no other.
-        handler: rules.fingerprint.short().wrapping_add(route.number()),
-        assumed_size: FillOptions::UNKNOWN_SIZE,
-        max_wait: rules.max_wait,
-        fleet_lock: rules.fleet_lock,
-        soft_timeout: rules.soft_timeout,
-        fill_queue: rules.fill_queue,
-        cap: rules.max_concurrent_fills.map(|fills| Cap { id: rules.learned.id, fills }),
-        finish_abandoned_fills: rules.finish_abandoned_fills,
-        stale_if_store_down: rules.stale_if_store_down,
+        number: rules.fingerprint.short().wrapping_add(route.number()),
+        route,
+        cap: rules.learned.id,
+        assumed_size: HandlerId::UNKNOWN_SIZE,
     }
 }

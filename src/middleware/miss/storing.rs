@@ -2,22 +2,20 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, ETAG};
+use http::header::ETAG;
 use http::response::Parts;
-use http::{HeaderMap, Method, Response, StatusCode};
+use http::{Method, Response, StatusCode};
 use tokio::time::Instant;
 
-use super::call::{HandlerCall, note_declared_tags};
+use super::call::{HandlerCall, Refused};
 use crate::Reason;
-use crate::engine::{Draft, Fill};
+use crate::engine::{Draft, Fill, Verdict};
 use crate::http::{conditional, fields, grpc};
-use crate::middleware::body::{Recorder, WholeBody};
+use crate::middleware::body::{Recorder, Stored, WholeBody};
 use crate::middleware::hit::respond;
 use crate::middleware::{CacheBody, InnerBody, write};
-use crate::policy::body::{self, Refusal};
+use crate::policy::body::Refusal;
 use crate::policy::downstream;
-use crate::policy::response::make_etag;
 use crate::store::entry::{Content, Entry};
 use crate::store::reuse::Failure;
 use crate::store::scope::Scope;
@@ -36,33 +34,29 @@ pub(super) async fn store<R: InnerBody>(
     fill: Box<Fill>,
     response: Response<R>,
 ) -> Handled<R> {
-    let rules = &call.request.rules;
+    let (cache, rules) = (&call.request.cache, &call.request.rules);
     // There may be no `CacheLayer` left to see it: this can be a refresh, or its client has gone.
-    write::invalidate_unseen(&call.request.cache, &response);
+    write::invalidate_unseen(cache, &response);
     let (mut head, body) = response.into_parts();
     let length = fields::content_length(&head.headers).or(body.size_hint().exact());
-    let too_large = match length {
-        Some(length) => length > rules.max_body_size as u64,
-        // If the last one was too large, this one isn't buffered to find out.
-        None => body.size_hint().lower() > rules.max_body_size as u64 || call.last_was_too_large(),
+    let is_too_large = call.is_too_large(length, body.size_hint().lower());
+    let Refused { reason, declared } = match call.draft(&mut head, length) {
+        Ok(draft) if !is_too_large => return record(call, fill, draft, head, body, length).await,
+        Ok(draft) => Refused { reason: Reason::TooLarge, declared: draft.declared },
+        Err(refused) => refused,
     };
-    let (reason, is_overtaken) = match call.draft(&mut head, length) {
-        Ok(draft) if !too_large => return record(call, fill, draft, head, body, length).await,
-        Ok(draft) => (Reason::TooLarge, is_overtaken(call, &fill, &head, &draft.declared).await),
-        Err(reason) => (reason, check_refused_head(call, &fill, &mut head, reason, &[]).await),
-    };
-    call.give_up(fill, reason, head.status.is_server_error().then_some(Failure::BadOrLate));
-    let reason = if is_overtaken { Reason::Invalidated } else { reason };
+    let failure = head.status.is_server_error().then_some(Failure::BadOrLate);
+    let reason = refuse(call, fill, &head, &declared, Refusal { reason, failure }).await;
     // A response that is only an extension has no body yet to take a range of.
     let wants_range = call.wants_range() && reason != Reason::Extension;
-    if !wants_range || head.status != StatusCode::OK || length.is_none() || too_large {
+    if !wants_range || head.status != StatusCode::OK || length.is_none() || is_too_large {
         return Handled::Unstored(Response::from_parts(head, CacheBody::inner(body)), reason, None);
     }
 
     // The range is cut here. The handler may have done something that it should do only once, so
     // calling it again for the range is a last resort.
-    let (mut recorder, playback) = Recorder::new(body, length, rules.max_body_size);
-    match recorder.record_within(rules.max_wait).await {
+    let (mut recorder, playback) = Recorder::new(body, length, cache, rules);
+    match recorder.record_within(rules.fill.max_wait).await {
         Ok(body) => answer_from(call, head, body, Err(reason)),
         Err(_) => {
             recorder.hand_over(None);
@@ -73,6 +67,28 @@ pub(super) async fn store<R: InnerBody>(
             )
         }
     }
+}
+
+/// Ends a fill that stores nothing, and returns the reason to report. A response that is only beyond
+/// this cache's limits may be kept downstream, unless an invalidation has overtaken it.
+async fn refuse(
+    call: &HandlerCall,
+    fill: Box<Fill>,
+    head: &Parts,
+    declared: &[Scope],
+    refusal: Refusal,
+) -> Reason {
+    let reason = refusal.reason;
+    let is_overtaken = reason.is_own_limit() && is_overtaken(call, &fill, head, declared).await;
+    let _ = Box::pin(fill.end(call.verdict(refusal, head.status))).await;
+    if is_overtaken { Reason::Invalidated } else { reason }
+}
+
+/// For a response whose head goes out before the store has checked it, or that is not stored. A
+/// cache downstream must not keep it either, if an invalidation has come since its handler began.
+async fn is_overtaken(call: &HandlerCall, fill: &Fill, head: &Parts, declared: &[Scope]) -> bool {
+    downstream::may_be_kept(&call.request.rules, &head.headers)
+        && Box::pin(fill.is_overtaken(declared)).await
 }
 
 /// Stores a body that is whole already, or waits for its end if the client wants a range or has the
@@ -87,11 +103,11 @@ async fn record<R: InnerBody>(
 ) -> Handled<R> {
     let (rules, request) = (&call.request.rules, &call.request.head);
     call.request.note_sharing(&head.headers);
-    let (mut recorder, playback) = Recorder::new(body, length, rules.max_body_size);
+    let (mut recorder, playback) = Recorder::new(body, length, &call.request.cache, rules);
     if request.method == Method::POST && grpc::is_grpc(&head.headers) {
         recorder.take_trailers();
     }
-    let patience = if length.is_some() { rules.max_wait } else { rules.stream_wait };
+    let patience = if length.is_some() { rules.fill.max_wait } else { rules.stream_wait };
     // A client that wants a part, or nothing, has no use for a stream.
     let ended = if call.wants_range()
         || respond::client_has_it(&head, &request.method, &request.headers, None)
@@ -100,96 +116,62 @@ async fn record<R: InnerBody>(
     } else {
         recorder.record_ready().await
     };
-    if let Some(Ok(body)) = ended {
-        return store_whole(call, fill, draft, head, body, Storing::Stored).await;
+    match ended {
+        Some(Ok(body)) => store_whole(call, fill, draft, head, body, Storing::Stored).await,
+        Some(Err(reason)) => {
+            let refusal @ Refusal { failure, .. } = refusal_of_body(reason);
+            let reason = refuse(call, fill, &head, &draft.declared, refusal).await;
+            recorder.hand_over(None);
+            Handled::Unstored(
+                Response::from_parts(head, CacheBody::playback(playback)),
+                reason,
+                failure,
+            )
+        }
+        None => {
+            let stored = match is_overtaken(call, &fill, &head, &draft.declared).await {
+                true => Err(Reason::Invalidated),
+                false => fill.can_store().then_some(Storing::Streaming).ok_or(Reason::StoreError),
+            };
+            // The body may read cached values as it goes.
+            let reader = fill.reader().clone();
+            let recording =
+                store_stream(call.clone(), recorder, fill, (draft, head.clone()), patience);
+            let body = CacheBody::playback(playback.fed_by(reader.scope(recording)));
+            Handled::Answered(Response::from_parts(head, body), Outcome::Miss(stored))
+        }
     }
-    let overtaken =
-        is_overtaken(call, &fill, &head, &draft.declared).await.then_some(Reason::Invalidated);
-    if let Some(Err(reason)) = ended {
-        call.give_up(fill, reason, failure_of_body(reason));
-        recorder.hand_over(None);
-        let response = Response::from_parts(head, CacheBody::playback(playback));
-        return Handled::Unstored(response, overtaken.unwrap_or(reason), failure_of_body(reason));
-    }
-    let unstored = overtaken.or((!fill.can_store()).then_some(Reason::StoreError));
-    // The body may read cached values as it goes.
-    let reader = fill.reader().clone();
-    let recording = store_stream(call.clone(), recorder, fill, (draft, head.clone()), patience);
-    let body = CacheBody::playback(playback.fed_by(reader.scope(recording)));
-    let outcome = Outcome::Miss(unstored.map_or(Ok(Storing::Streaming), Err));
-    Handled::Answered(Response::from_parts(head, body), outcome)
 }
 
-/// For a response whose head goes out before the store has checked it, or that is not stored. A
-/// cache downstream must not keep it either, if an invalidation has come since its handler began.
-async fn is_overtaken(call: &HandlerCall, fill: &Fill, head: &Parts, declared: &[Scope]) -> bool {
-    downstream::may_be_kept(&call.request.rules, &head.headers)
-        && Box::pin(fill.is_overtaken(declared)).await
-}
-
-/// A head that is only beyond this cache's limits is still offered to a CDN. So it gets its tags,
-/// as a stored one does, and this returns whether it [`is_overtaken`]. `renewed` has the scopes of
-/// the entry that it renews, if any.
-async fn check_refused_head(
-    call: &HandlerCall,
-    fill: &Fill,
-    head: &mut Parts,
-    reason: Reason,
-    renewed: &[Scope],
-) -> bool {
-    if !reason.is_own_limit() {
-        return false;
-    }
-    let (mut declared, tags) = note_declared_tags(&call.request.rules, head);
-    declared.extend(renewed);
-    let tags = [&call.request.dependencies.tags[..], &tags].concat();
-    call.list_tags(&mut head.headers, &tags, &declared);
-    is_overtaken(call, fill, head, &declared).await
-}
-
-/// Reads a streamed body at its own pace, whatever the client's, and stores it if it ends well.
+/// Reads a streamed body ahead of its client, and stores it if it ends well. `None` if nobody wants it.
 async fn store_stream<R: InnerBody>(
     call: HandlerCall,
     mut recorder: Recorder<R>,
     mut fill: Box<Fill>,
     (mut draft, head): (Draft, Parts),
     patience: Duration,
-) {
+) -> Option<Stored> {
     let started = Instant::now();
-    let recording = recorder.record_while_wanted(patience, || fill.is_wanted_without_client());
-    let Some(mut ended) = recording.await else { return };
+    let mut ended =
+        recorder.record_while_wanted(patience, || fill.is_wanted_without_client()).await?;
     if matches!(ended, Err(Reason::SlowBody)) {
         fill.release_waiters(Reason::SlowBody);
         ended = recorder.record_while_client_stays().await;
     }
-    let (stored, whole) = match ended {
-        Ok(body) => {
-            draft.content.cost += started.elapsed();
-            match add_body(&call, &mut draft, &head, &body) {
-                Ok(()) => {
-                    drop(body);
-                    let (stored, data) = fill.store(draft).await;
-                    (stored, Some(data))
-                }
-                Err(Refusal { reason, failure }) => {
-                    call.give_up(fill, reason, failure);
-                    (Err(reason), Some(body.data))
-                }
-            }
-        }
-        Err(reason) => {
-            call.give_up(fill, reason, failure_of_body(reason));
-            (Err(reason), None)
-        }
-    };
+    draft.content.cost += started.elapsed();
+    let entry = ended.as_mut().map_err(|reason| refusal_of_body(*reason)).and_then(|body| {
+        let entry = call.make_entry(&fill, &mut draft, &head, body)?;
+        body.data = entry.content().body.clone();
+        Ok(entry)
+    });
+    let verdict = entry.map_or_else(|refusal| call.verdict(refusal, head.status), Verdict::Store);
+    let stored = fill.end(verdict).await;
     if let Err(reason) = stored {
         tracing::debug!(reason = reason.as_str(), "a streamed response was not stored");
     }
-    if let Some(probe) = &call.request.probe {
-        probe.note(Outcome::Miss(stored));
-    }
     // The client sees the end only now, so its next request is a hit.
-    recorder.hand_over(whole);
+    recorder.hand_over(ended.as_mut().ok().map(WholeBody::for_client));
+    Some(stored)
 }
 
 /// The handler says that `stale` is still good (RFC 9111 §4.3.4).
@@ -206,23 +188,18 @@ pub(super) async fn renew<R>(
         kept.extend(head.extensions);
         head.extensions = kept;
     }
-    let body = WholeBody { data: body.clone(), trailers: None };
-    match if confirmed { call.draft(&mut head, None) } else { Err(Reason::Status) } {
+    let body = WholeBody::from(body.clone());
+    let unconfirmed = Refused { reason: Reason::Status, declared: Vec::new() };
+    match if confirmed { call.draft_with(&mut head, None, &stale.scopes) } else { Err(unconfirmed) }
+    {
         Ok(mut draft) => {
             draft.content.made_etag = *made_etag;
-            draft.declared.extend(stale.scopes.iter());
             store_whole(call, fill, draft, head, body, Storing::Revalidated).await
         }
-        Err(reason) => {
-            let is_overtaken =
-                check_refused_head(call, &fill, &mut head, reason, &stale.scopes).await;
-            call.give_up(fill, reason, None);
-            answer_from(
-                call,
-                head,
-                body,
-                Err(if is_overtaken { Reason::Invalidated } else { reason }),
-            )
+        Err(Refused { reason, declared }) => {
+            let reason =
+                refuse(call, fill, &head, &declared, Refusal { reason, failure: None }).await;
+            answer_from(call, head, body, Err(reason))
         }
     }
 }
@@ -236,24 +213,24 @@ async fn store_whole<R>(
     mut body: WholeBody,
     success: Storing,
 ) -> Handled<R> {
-    if let Err(Refusal { reason, failure }) = add_body(call, &mut draft, &head, &body) {
-        let is_overtaken =
-            reason.is_own_limit() && is_overtaken(call, &fill, &head, &draft.declared).await;
-        call.give_up(fill, reason, failure);
-        let reason = if is_overtaken { Reason::Invalidated } else { reason };
-        if failure.is_none() {
-            return answer_from(call, head, body, Err(reason));
+    let entry = match call.make_entry(&fill, &mut draft, &head, &body) {
+        Ok(entry) => entry,
+        Err(refusal @ Refusal { failure, .. }) => {
+            let reason = refuse(call, fill, &head, &draft.declared, refusal).await;
+            if failure.is_none() {
+                return answer_from(call, head, body, Err(reason));
+            }
+            let body = CacheBody::with_trailers(body.for_client(), body.trailers);
+            return Handled::Unstored(Response::from_parts(head, body), reason, failure);
         }
-        let body = CacheBody::with_trailers(body.data, body.trailers);
-        return Handled::Unstored(Response::from_parts(head, body), reason, failure);
-    }
-    if let (true, Some(etag)) = (draft.content.made_etag, draft.content.headers.get(ETAG)) {
+    };
+    let Content { made_etag, headers, body: data, .. } = entry.content();
+    if let (true, Some(etag)) = (made_etag, headers.get(ETAG)) {
         fields::set(&mut head.headers, ETAG, etag);
     }
-    // The entry has its own copy, which comes back. A large body is not held twice meanwhile.
-    body.data = Bytes::new();
-    let stored;
-    (stored, body.data) = fill.store(draft).await;
+    body.data = data.clone();
+    drop(draft);
+    let stored = fill.end(Verdict::Store(entry)).await;
     answer_from(
         call,
         head,
@@ -265,55 +242,16 @@ async fn store_whole<R>(
 fn answer_from<R>(
     call: &HandlerCall,
     head: Parts,
-    WholeBody { data, trailers }: WholeBody,
-    stored: Result<Storing, Reason>,
+    mut body: WholeBody,
+    stored: Stored,
 ) -> Handled<R> {
     let (method, conditions) = (&call.request.head.method, call.request.conditions());
-    let response = respond::from_whole(head, data, method, &conditions, None);
-    Handled::Answered(
-        response.map(|data| CacheBody::with_trailers(data, trailers)),
-        Outcome::Miss(stored),
-    )
+    let response = respond::from_whole(head, body.for_client(), method, &conditions, None);
+    let response = response.map(|data| CacheBody::with_trailers(data, body.trailers));
+    Handled::Answered(response, Outcome::Miss(stored))
 }
 
 /// A body that breaks off is as much a failure as an error in its place.
-fn failure_of_body(reason: Reason) -> Option<Failure> {
-    (reason == Reason::BrokenBody).then_some(Failure::Service)
-}
-
-/// Judges the whole response, and adds its body and the fields that follow from that.
-pub(in crate::middleware) fn add_body(
-    call: &HandlerCall,
-    draft: &mut Draft,
-    head: &Parts,
-    WholeBody { data, trailers }: &WholeBody,
-) -> Result<(), Refusal> {
-    let (rules, content) = (&call.request.rules, &mut draft.content);
-    draft.lifetime = body::judge(rules, head, data, trailers.as_ref())?.unwrap_or(draft.lifetime);
-    call.list_tags(&mut content.headers, &draft.tags, &draft.declared);
-    content.body = data.clone();
-    match trailers {
-        // With a length, HTTP/1.1 has no place for them.
-        Some(trailers) => {
-            content.extra.add_trailers(&fields::replayable(trailers, &rules.omitted_headers))
-        }
-        // A layer further out may make another body from the extension.
-        None if content.extra.has_extensions() => {}
-        None => describe_body(content),
-    }
-    Ok(())
-}
-
-fn describe_body(content: &mut Content) {
-    let headers: &mut HeaderMap = &mut content.headers;
-    if content.status == StatusCode::OK
-        && !headers.contains_key(ETAG)
-        && let Some(etag) = make_etag(&content.body)
-    {
-        fields::set(headers, ETAG, etag);
-        content.made_etag = true;
-    }
-    if content.status != StatusCode::NO_CONTENT {
-        fields::set(headers, CONTENT_LENGTH, content.body.len());
-    }
+fn refusal_of_body(reason: Reason) -> Refusal {
+    Refusal { reason, failure: (reason == Reason::BrokenBody).then_some(Failure::Service) }
 }

@@ -18,13 +18,13 @@ impl CachePolicy {
     /// of unknown length, which may be endless.
     pub fn max_wait(self, limit: Duration) -> Self {
         let limit = limit.min(FILL_WINDOW);
-        self.with(|rules| (rules.max_wait, rules.stream_wait) = (limit, limit))
+        self.with(|rules| (rules.fill.max_wait, rules.stream_wait) = (limit, limit))
     }
 
     /// Whether a fill takes a lock in the shared store, so that one instance runs the handler
     /// for all. It does by default. Without it, each instance still coalesces its own requests.
     pub fn fleet_lock(self, enabled: bool) -> Self {
-        self.with(|rules| rules.fleet_lock = enabled)
+        self.with(|rules| rules.fill.fleet_lock = enabled)
     }
 
     /// Whether misses queue in front of a handler that is overloaded, as they do by default.
@@ -35,7 +35,7 @@ impl CachePolicy {
     /// start also finish, and the cache warms. It refuses nobody: a request that has waited
     /// [`max_wait`](Self::max_wait) runs anyway.
     pub fn fill_queue(self, enabled: bool) -> Self {
-        self.with(|rules| rules.fill_queue = enabled)
+        self.with(|rules| rules.fill.fill_queue = enabled)
     }
 
     /// Lets at most `limit` misses run their handlers at once in this process.
@@ -53,7 +53,7 @@ impl CachePolicy {
                 let mistake = "`max_concurrent_fills(0)` would let no handler run; pass 1 or more";
                 rules.mistake.get_or_insert(mistake.to_owned());
             }
-            _ => rules.max_concurrent_fills = Some(limit),
+            _ => rules.fill.max_concurrent_fills = Some(limit),
         })
     }
 
@@ -66,7 +66,7 @@ impl CachePolicy {
     /// [`background_context`](crate::CacheBuilder::background_context) carries. A streamed body is
     /// read on for as long as waiters would wait for it.
     pub fn finish_abandoned_fills(self, enabled: bool) -> Self {
-        self.with(|rules| rules.finish_abandoned_fills = enabled)
+        self.with(|rules| rules.fill.finish_abandoned_fills = enabled)
     }
 
     /// Makes only the requests that reach the inner service wait until it is ready.
@@ -86,6 +86,6 @@ impl CachePolicy {
     /// succeeded if only this one is cut off. So a response can be out of date by up to `window`.
     /// `Cache-Status` says `stale-if-store-down` on each such response.
     pub fn stale_if_store_down(self, window: Duration) -> Self {
-        self.with(|rules| rules.stale_if_store_down = window.min(MAX_TTL))
+        self.with(|rules| rules.fill.stale_if_store_down = window.min(MAX_TTL))
     }
 }

@@ -45,7 +45,7 @@ impl CachePolicy {
     /// made together don't expire together.
     pub fn jitter(self, fraction: f64) -> Self {
         self.with(|rules| match fraction {
-            0.0..=1.0 => rules.jitter = fraction,
+            0.0..=1.0 => rules.ageing.jitter = fraction,
             _ => {
                 _ = rules.mistake.get_or_insert(format!(
                     "a jitter of {fraction} is not from 0 to 1; 0.1 means a tenth"
@@ -70,7 +70,7 @@ impl CachePolicy {
                     .mistake
                     .get_or_insert("`sliding` needs `ttl()`, not `from_headers()`".to_owned())
             }
-            _ => rules.sliding = Some(max_age.min(MAX_TTL)),
+            _ => rules.ageing.sliding = Some(max_age.min(MAX_TTL)),
         })
     }
 
@@ -78,7 +78,7 @@ impl CachePolicy {
     /// background, once for the fleet.
     pub fn stale_while_revalidate(self, window: Duration) -> Self {
         self.part_of_key("stale_while_revalidate", millis(window), |rules| {
-            rules.stale_while_revalidate = window.min(MAX_TTL)
+            rules.ageing.stale_while_revalidate = window.min(MAX_TTL)
         })
     }
 
@@ -86,20 +86,20 @@ impl CachePolicy {
     /// an error, or passes the [`soft_timeout`](Self::soft_timeout).
     pub fn stale_if_error(self, window: Duration) -> Self {
         self.part_of_key("stale_if_error", millis(window), |rules| {
-            rules.stale_if_error = window.min(MAX_TTL)
+            rules.ageing.stale_if_error = window.min(MAX_TTL)
         })
     }
 
     /// How long to wait for the handler when [`stale_if_error`](Self::stale_if_error) has an entry
     /// to offer. The handler then goes on in the background, and its response is stored.
     pub fn soft_timeout(self, timeout: Duration) -> Self {
-        self.with(|rules| rules.soft_timeout = Some(timeout))
+        self.with(|rules| rules.fill.soft_timeout = Some(timeout))
     }
 
     /// Refreshes an entry in the background when it is hit within `window` of expiring, and in
     /// the second half of its life.
     pub fn refresh_ahead(self, window: Duration) -> Self {
-        self.with(|rules| rules.refresh_ahead = window)
+        self.with(|rules| rules.ageing.refresh_ahead = window)
     }
 
     /// Under [`from_headers`](Self::from_headers), how long a stale entry is kept for

@@ -38,7 +38,7 @@ const KIND_LASTS: Duration = Duration::from_secs(60);
 
 /// One cache's indexes.
 #[derive(Default)]
-pub(crate) struct Indexes(Mutex<HashMap<Key, Arc<Index>>>);
+pub(super) struct Indexes(Mutex<HashMap<Key, Arc<Index>>>);
 
 pub(super) struct Index {
     name: Key,
@@ -55,6 +55,8 @@ enum Kind {
     Stream,
     Local,
 }
+
+impl crate::engine::Addition for Indexes {}
 
 impl Indexes {
     pub(super) fn get(&self, name: Key, capacity: usize) -> Arc<Index> {

@@ -33,7 +33,7 @@ impl<'a> Redis<'a> {
     }
 
     pub(super) fn is_the_store(self) -> bool {
-        self.engine.runs_scripts()
+        self.engine.additions().can_run_scripts()
     }
 
     /// Each of `keys` ends the name of one of the index's keys.
@@ -46,7 +46,7 @@ impl<'a> Redis<'a> {
         let name = |key: &&str| format!("v:{:016x}:{key}", self.index.short());
         let keys = keys.iter().map(name).collect();
         let call = ScriptCall { source, keys, arguments, took_effect: None };
-        let mut answer = self.engine.run_script(&self.index, call).await?.into_iter();
+        let mut answer = self.engine.additions().run_script(&self.index, call).await?.into_iter();
         if answer.next().is_some_and(|status| status == b"ok") {
             return Ok(answer.collect());
         }

@@ -25,10 +25,10 @@ pub(super) const ROUND_TRIPS: u32 = 5;
 
 pub(super) async fn begin(
     client: &Client<impl Store>,
-    Begin { key, scopes, conditions }: Begin<'_>,
+    Begin { key, scopes, conditions, .. }: Begin<'_>,
 ) -> Result<Began, Error> {
     let mut passed = false;
-    if let Some(Conditions { seen, owner, overdue }) = conditions {
+    if let Some(Conditions { seen, owner, overdue, .. }) = conditions {
         // The lock before the entry: its last holder stores before it releases.
         match lock::take(client, key, owner, overdue).await? {
             Locking::Taken(holder) => return Ok(Began::Locked(holder)),

@@ -55,7 +55,7 @@ pub(crate) fn open<S: Store>(
         upkeep: Vec::new(),
         max_calls: MAX_CALLS,
         round_trips: fill::ROUND_TRIPS,
-        invalidates_atomically: false,
+        has_atomic_steps: false,
         is_users_own: true,
     }
 }

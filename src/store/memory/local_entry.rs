@@ -70,7 +70,7 @@ impl LocalEntry {
             },
             lifetime: self.lifetime(),
             scopes: self.scopes().collect(),
-            size: self.packed.size(),
+            size: Some(self.packed.size()),
             loaded: (self.loaded_at, Duration::from_nanos(self.nanos_old_when_loaded)),
             renewed: AtomicU64::new(self.renewed.load(Ordering::Relaxed)),
             is_purged: self.packed.is_purged() || self.stamps.is_none(),
@@ -165,6 +165,12 @@ impl LocalEntry {
         elapsed < Duration::from_nanos(self.fresh_nanos) || elapsed < self.lifetime().keep
     }
 
+    /// Whether it is fresh, or may be served while a refresh runs.
+    pub(crate) fn is_servable(&self, now: Instant) -> bool {
+        let lifetime = self.lifetime();
+        self.elapsed(now) < lifetime.fresh.max(lifetime.while_revalidating)
+    }
+
     /// The time since it was stored, or last renewed by a hit.
     pub(crate) fn unrenewed(&self, now: Instant) -> Duration {
         let renewed = Duration::from_millis(self.renewed.load(Ordering::Relaxed));
@@ -198,8 +204,7 @@ mod tests {
     use http::{HeaderName, HeaderValue};
 
     use super::*;
-    use crate::store::format::encode_entry;
-    use crate::store::key::KeyHasher;
+    use crate::store::entry::Ageing;
     use crate::store::labels::Labels;
 
     /// Draws from names and values that packing knows, and from others.
@@ -231,15 +236,17 @@ mod tests {
             if random.bool() {
                 content.extra.add_trailers(&random_headers(&mut random));
             }
-            let [ttl, max_age, while_revalidating, if_error, initial_age] =
+            let [ttl, max_age, stale_while_revalidate, stale_if_error, initial_age] =
                 [(); 5].map(|()| Duration::from_millis(random.u64(..1 << 35) >> random.u8(..36)));
-            let lifetime = Lifetime::fixed(ttl, Some(max_age), while_revalidating, if_error);
+            let sliding = Some(max_age);
+            let ageing =
+                Ageing { sliding, stale_while_revalidate, stale_if_error, ..Ageing::default() };
+            let lifetime = Lifetime { initial_age, ..ageing.lifetime(ttl, true) };
             let scopes: Vec<Scope> = (0..random.u64(1..40)).map(Scope).collect();
-            let (key, lifetime) =
-                (KeyHasher::new("").finish(), Lifetime { initial_age, ..lifetime });
-            let (_, mut entry) = encode_entry(&key, &content, &lifetime, &scopes).unwrap();
+            let mut entry = Entry::new(content.clone(), lifetime, scopes.as_slice().into());
+            entry.own_body();
             if random.bool() {
-                entry = Arc::new(entry.purged(Duration::ZERO, Instant::now()));
+                entry = entry.purged(Duration::ZERO, Instant::now());
             }
             entry.renew(ttl);
 

@@ -90,10 +90,6 @@ impl Memory {
         self.items.insert(key, Item::Directory(vary));
     }
 
-    pub(crate) fn remove(&self, key: &Key) {
-        self.items.remove_if(key, |_| true);
-    }
-
     /// Removes an entry if it is still this edition.
     pub(crate) fn discard(&self, key: &Key, edition: Edition) {
         self.remove_entry_if(key, |local| local.edition == edition);

@@ -9,15 +9,13 @@ use redis::Cmd;
 use super::errors::malformed;
 use super::journal::Journal;
 use super::link::Link;
-use super::partition::{RedisPartition, millis};
-use super::replies::{parse_renewed, parse_roster, parse_stream, parse_tally};
-use super::scripts::{FORGET, LEAVE, RENEW, TALLY};
-use crate::store::feed::{Feed, Member, Renewal, Roster, Tally};
+use super::partition::RedisPartition;
+use super::replies::{millis, parse_renewed, parse_roster, parse_stream, parse_tally};
+use super::scripts::{ACKNOWLEDGE, FORGET, LEAVE, RENEW, TALLY};
+use crate::store::feed::{Feed, Member, RECORDS_PER_WAIT, Renewal, Roster, Tally};
 use crate::store::scope::Scope;
 use crate::store::token::Token;
 use crate::store::{Position, StoreFuture};
-
-const RECORDS_PER_WAIT: usize = 32;
 
 /// What `renew.lua` returns: the epoch, the sequence, the scopes and the tally.
 type Renewed = (Vec<u8>, u64, Option<Vec<u8>>, Option<Vec<u8>>);
@@ -86,9 +84,16 @@ impl Feed for RedisFeed {
             let position = Position { epoch, sequence };
             self.note(scopes.as_deref().unwrap_or(&[]), position);
             self.note_tally(tally);
-            let members = self.partition.members.load(Ordering::Relaxed);
-            Ok(Renewal { position, scopes, members })
+            Ok(Renewal { position, scopes })
         })
+    }
+
+    fn acknowledge(&self, id: Token, applied: Position) -> StoreFuture<'_, ()> {
+        let term = self.term.load(Ordering::Relaxed);
+        Box::pin(self.follower.script(&ACKNOWLEDGE, &[], move |command| {
+            let applied = format!("{:?} {}", applied.epoch, applied.sequence);
+            command.arg(id.as_bytes()).arg(term).arg(applied);
+        }))
     }
 
     fn wait(&self, position: Position, limit: Duration) -> StoreFuture<'_, Vec<Vec<Scope>>> {
@@ -104,6 +109,10 @@ impl Feed for RedisFeed {
             }
             Ok(records)
         })
+    }
+
+    fn size(&self) -> usize {
+        self.partition.members.load(Ordering::Relaxed)
     }
 
     fn disconnect(&self) {

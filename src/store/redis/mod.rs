@@ -7,6 +7,7 @@ mod activity;
 mod dial;
 mod errors;
 mod feed;
+mod fill;
 mod journal;
 mod link;
 mod login;
@@ -28,6 +29,7 @@ use std::time::Duration;
 
 use self::activity::Activity;
 use self::feed::RedisFeed;
+use self::fill::LastingStamps;
 use self::journal::Journal;
 use self::link::Link;
 use self::names::{CLUSTER_PARTITIONS, Names};
@@ -44,6 +46,8 @@ use crate::util::BoxFuture;
 
 /// Redis answers a connection's commands in order, so each waits for all that are ahead of it.
 const MAX_CALLS: usize = 256;
+/// For all partitions together.
+const REMEMBERED_STAMPS: usize = 32_768;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct RedisOptions {
@@ -81,6 +85,7 @@ pub(crate) fn open(servers: RedisServers, prefix: &str, options: RedisOptions) -
             replicas: options.replicas,
             replica_timeout: options.timeout / 2,
             reads: Reads::new(Arc::clone(&by_script)),
+            lasting_stamps: LastingStamps::new(REMEMBERED_STAMPS / names.len()),
             activity: Arc::clone(&activity),
             members: AtomicUsize::new(0),
         })
@@ -113,7 +118,7 @@ pub(crate) fn open(servers: RedisServers, prefix: &str, options: RedisOptions) -
         upkeep,
         max_calls: MAX_CALLS,
         round_trips: 2,
-        invalidates_atomically: true,
+        has_atomic_steps: true,
         is_users_own: false,
     }
 }

@@ -52,7 +52,6 @@ impl Names {
     }
 
     /// The name of one of an addition's keys.
-    #[cfg(any(feature = "semantic", feature = "write-behind"))]
     pub(super) fn of_addition(&self, key: &str) -> String {
         format!("{}:{key}", self.base)
     }

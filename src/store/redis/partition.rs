@@ -7,12 +7,12 @@ use std::time::Duration;
 use redis::{Cmd, RedisResult};
 
 use super::activity::Activity;
-use super::errors::malformed;
+use super::fill::{self, LastingStamps};
 use super::link::Link;
 use super::nodes::Node;
 use super::reads::{Reads, strings};
-use super::replies::{Head, parse_records, parse_roster};
-use super::scripts::{BEGIN, COMMIT, EXPIRE, FOLLOW, INVALIDATE, REPLACE, Script};
+use super::replies::{Head, millis, parse_records, parse_roster};
+use super::scripts::{EXPIRE, FOLLOW, INVALIDATE, REPLACE, Script};
 use crate::store::entry::Edition;
 use crate::store::expiries::{Expiries, MAX_MARKS};
 use crate::store::feed::{LARGE_FLEET, Receipt};
@@ -20,10 +20,11 @@ use crate::store::format::wall_clock;
 use crate::store::key::Key;
 use crate::store::outdated::Ending;
 use crate::store::scope::Scope;
+use crate::store::script::ScriptCall;
 use crate::store::token::Token;
 use crate::store::{
-    Began, Begin, COMMIT_RECORDS, Commit, Committed, FILL_STAMP_TTL, LOCK_TTL, LockUpdate,
-    Partition, Position, Read, StoreFuture, Ticket, UNSHAREABLE_TTL,
+    Began, Begin, Commit, Committed, LOCK_TTL, LockUpdate, Partition, Position, Read, StoreFuture,
+    UNSHAREABLE_TTL,
 };
 use crate::{Error, ErrorKind};
 
@@ -36,6 +37,7 @@ pub(super) struct RedisPartition {
     pub(super) replicas: u32,
     pub(super) replica_timeout: Duration,
     pub(super) reads: Reads,
+    pub(super) lasting_stamps: LastingStamps,
     pub(super) activity: Arc<Activity>,
     /// How many members it had when they were last counted.
     pub(super) members: AtomicUsize,
@@ -135,74 +137,17 @@ impl Partition for RedisPartition {
 
     fn begin<'a>(&'a self, begin: Begin<'a>) -> StoreFuture<'a, Began> {
         Box::pin(async move {
-            let names = &self.link.names;
-            let mut keys = vec![names.entry(begin.key), names.lock(begin.key)];
-            keys.extend(names.stamps(begin.scopes));
-            let seen: &[u8] = match &begin.conditions {
-                Some(conditions) => conditions.seen.as_ref().map_or(&[], |edition| &edition.0),
-                None => b"*",
-            };
-            let (owner, overdue) = begin
-                .conditions
-                .map_or((None, None), |conditions| (conditions.owner, conditions.overdue));
-            let arguments = |command: &mut Cmd| {
-                command
-                    .arg(millis(FILL_STAMP_TTL))
-                    .arg(seen)
-                    .arg(or_empty(&owner))
-                    .arg(or_empty(&overdue));
-                command.arg(millis(LOCK_TTL));
-            };
-            let (outcome, tokens, epoch, sequence): (String, Vec<u8>, Vec<u8>, u64) =
-                self.link.logged_script(&BEGIN, &keys, arguments).await?;
-            let ticket = || {
-                let stamps = Token::parse_all(&tokens)
-                    .filter(|stamps| stamps.len() == begin.scopes.len())?;
-                let position = Position { epoch: Token::parse(&epoch)?, sequence };
+            let began = fill::begin(&self.link, &self.lasting_stamps, begin).await?;
+            if let Began::Granted(ticket) | Began::Unshareable(ticket) = &began {
                 // What its handler reads from the cache must be no older than its stamps.
-                self.reads.note_heard(position);
-                Some(Ticket { stamps, position })
-            };
-            let began = match outcome.as_str() {
-                "granted" => ticket().map(Began::Granted),
-                "unshareable" => ticket().map(Began::Unshareable),
-                "locked" => Token::parse(&tokens).map(Began::Locked),
-                "changed" => Some(Began::Changed),
-                _ => None,
-            };
-            began.ok_or_else(|| malformed("ticket"))
+                self.reads.note_heard(ticket.position);
+            }
+            Ok(began)
         })
     }
 
     fn commit<'a>(&'a self, commit: Commit<'a>) -> StoreFuture<'a, Committed> {
-        Box::pin(async move {
-            let names = &self.link.names;
-            let (directory_key, directory) = commit.directory.unwrap_or((commit.key, &[]));
-            let mut keys = vec![
-                names.entry(commit.key),
-                names.entry(directory_key),
-                names.lock(commit.lock.0),
-            ];
-            keys.extend(names.stamps(commit.scopes));
-            let Ticket { stamps, position } = commit.ticket;
-            let taken: Vec<u8> = stamps.iter().flat_map(Token::as_bytes).copied().collect();
-            let arguments = |command: &mut Cmd| {
-                command.arg(millis(commit.keep)).arg(&taken[..]);
-                command.arg(position.epoch.as_bytes()).arg(position.sequence);
-                command
-                    .arg(directory)
-                    .arg(or_empty(&commit.lock.1))
-                    .arg(u8::from(commit.shareable));
-                command.arg(millis(commit.ttl)).arg(COMMIT_RECORDS);
-                // Last, or the command's buffer would double in size for the next argument.
-                command.arg(commit.encoded);
-            };
-            Ok(match self.link.logged_script::<i64>(&COMMIT, &keys, arguments).await? {
-                0 => Committed::Invalidated,
-                1.. => Committed::Stored,
-                end => Committed::LogTooLong(end.unsigned_abs()),
-            })
-        })
+        Box::pin(fill::commit(&self.link, &self.lasting_stamps, commit))
     }
 
     fn read_log(&self, sequence: u64, count: u64) -> StoreFuture<'_, Vec<Vec<Scope>>> {
@@ -272,8 +217,7 @@ impl Partition for RedisPartition {
                 Ending::Expired => (&EXPIRE, scopes.iter().map(note).collect()),
             };
             keys.extend(names.stamps_and_mark(scopes));
-            let members = self.members.load(Ordering::Relaxed);
-            let is_small_fleet = members < LARGE_FLEET;
+            let is_small_fleet = self.members.load(Ordering::Relaxed) < LARGE_FLEET;
             let arguments = |command: &mut Cmd| {
                 command.arg(&record);
                 if ending == Ending::Expired {
@@ -289,20 +233,18 @@ impl Partition for RedisPartition {
             };
             let roster = parse_roster(&head)?;
             self.reads.note_heard(roster.position);
-            self.link
-                .journal
-                .iter()
-                .for_each(|journal| journal.note(scopes, Some(roster.position)));
-            if !is_small_fleet {
-                return Ok(Some(Receipt::LargeFleet { record: roster.position, members }));
+            if let Some(journal) = &self.link.journal {
+                journal.note(scopes, Some(roster.position));
             }
-            self.members.store(roster.members.len(), Ordering::Relaxed);
-            Ok(Some(Receipt::SmallFleet(roster)))
+            if is_small_fleet {
+                self.members.store(roster.members.len(), Ordering::Relaxed);
+            }
+            let members = is_small_fleet.then_some(roster.members);
+            Ok(Some(Receipt { record: roster.position, members }))
         })
     }
 
-    #[cfg(any(feature = "semantic", feature = "write-behind"))]
-    fn run_script(&self, call: crate::store::script::ScriptCall) -> StoreFuture<'_, Vec<Vec<u8>>> {
+    fn run_script(&self, call: ScriptCall) -> StoreFuture<'_, Vec<Vec<u8>>> {
         Box::pin(async move {
             let (names, script) = (&self.link.names, &Script::of_addition(call.source));
             let keys: Vec<String> = call.keys.iter().map(|key| names.of_addition(key)).collect();
@@ -341,13 +283,4 @@ async fn check_wait(link: &Link) -> Result<(), Error> {
         }
         _ => error,
     })
-}
-
-/// Rounded up, and at least 1: Redis refuses a TTL of zero, and reads a timeout of zero as none.
-pub(super) fn millis(time: Duration) -> u64 {
-    u64::try_from(time.as_nanos().div_ceil(1_000_000)).unwrap_or(u64::MAX).max(1)
-}
-
-fn or_empty(token: &Option<Token>) -> &[u8] {
-    token.as_ref().map_or(&[], Token::as_bytes)
 }

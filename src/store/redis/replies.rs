@@ -1,4 +1,4 @@
-//! Reading the log's records and the member list out of Redis's answers.
+//! Reading tickets, the log's records and the member list out of Redis's answers.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -7,13 +7,37 @@ use redis::Value;
 
 use super::errors::malformed;
 use crate::Error;
-use crate::store::Position;
 use crate::store::feed::{MAX_LEASE, Member, Roster, Tally};
 use crate::store::scope::Scope;
 use crate::store::token::Token;
+use crate::store::wire::whole_millis;
+use crate::store::{Began, Position, Ticket};
 
 /// The fields of a partition's head.
 pub(super) type Head = HashMap<Vec<u8>, Vec<u8>>;
+
+/// Rounded up, and at least 1: Redis refuses a TTL of zero, and reads a timeout of zero as none.
+pub(super) fn millis(time: Duration) -> u64 {
+    whole_millis(time).max(1)
+}
+
+/// What `begin.lua` returns, for a fill with so many `scopes`.
+pub(super) fn parse_began(answer: &[u8], scopes: usize) -> Option<Began> {
+    let (outcome, rest) = answer.split_first()?;
+    let ticket = || {
+        let (stamps, position) = rest.split_at_checked(scopes * Token::LEN)?;
+        let (epoch, sequence) = position.split_at_checked(Token::LEN)?;
+        let position = parse_position(Some(epoch), Some(sequence))?;
+        Some(Ticket { stamps: Token::parse_all(stamps)?, position })
+    };
+    match outcome {
+        b'g' => ticket().map(Began::Granted),
+        b'u' => ticket().map(Began::Unshareable),
+        b'l' => Token::parse(rest).map(Began::Locked),
+        b'c' => Some(Began::Changed),
+        _ => None,
+    }
+}
 
 /// The records in an answer to `XREAD` that follow `sequence`, up to any gap or damage.
 pub(super) fn parse_stream(answer: &Value, sequence: u64) -> Vec<Vec<Scope>> {
@@ -103,6 +127,9 @@ pub(crate) fn fuzz(input: &[u8]) {
         assert!(tally.position.reaches(tally.acknowledged) && tally.longest_lease <= MAX_LEASE);
     }
     assert!(parse_renewed(input).is_none_or(|scopes| scopes.len() <= input.len() / 16));
+    if let Some(Began::Granted(ticket)) = parse_began(input, 2) {
+        assert_eq!(ticket.stamps.len(), 2);
+    }
     let member = parse_member(b"1000000000000000", input);
     assert!(member.is_none_or(|member| member.lease <= MAX_LEASE));
     if let Ok(answer) = redis::parse_redis_value(input) {

@@ -5,6 +5,10 @@ use std::sync::LazyLock;
 use redis::aio::MultiplexedConnection;
 use redis::{Cmd, ErrorKind, FromRedisValue, RedisResult, ServerErrorKind};
 
+/// Room for a fill's script, which spares the command from growing step by step.
+const USUAL_ARGUMENTS: usize = 28;
+const USUAL_BYTES: usize = 512;
+
 pub(super) struct Script {
     source: &'static str,
     hash: String,
@@ -21,12 +25,13 @@ macro_rules! scripts {
 
 scripts! {
     GREET = "prelude" "greet";
-    BEGIN = "prelude" "begin";
-    COMMIT = "prelude" "commit";
+    BEGIN = "prelude" "stamps" "begin";
+    COMMIT = "prelude" "records" "stamps" "commit";
     INVALIDATE = "prelude" "invalidate" "append";
     EXPIRE = "prelude" "expire" "append";
-    FOLLOW = "prelude" "follow";
-    RENEW = "prelude" "term" "tail" "renew";
+    FOLLOW = "prelude" "records" "follow";
+    RENEW = "prelude" "records" "term" "tail" "renew";
+    ACKNOWLEDGE = "acknowledge";
     TALLY = "prelude" "tally";
     READ = "prelude" "read";
     RELAY = "relay";
@@ -42,7 +47,6 @@ impl Script {
     }
 
     /// Each source is hashed only once.
-    #[cfg(any(feature = "semantic", feature = "write-behind"))]
     pub(super) fn of_addition(source: &'static str) -> std::sync::Arc<Self> {
         use std::sync::{Arc, Mutex};
         static KNOWN: Mutex<Vec<Arc<Script>>> = Mutex::new(Vec::new());
@@ -69,8 +73,8 @@ impl Script {
         arguments: impl Fn(&mut Cmd),
     ) -> RedisResult<T> {
         let command = |name: &str, script: &str| {
-            let mut command = redis::cmd(name);
-            arguments(command.arg(script));
+            let mut command = Cmd::with_capacity(USUAL_ARGUMENTS, USUAL_BYTES);
+            arguments(command.arg(name).arg(script));
             command
         };
         match command("EVALSHA", &self.hash).query_async(connection).await {

@@ -17,7 +17,7 @@ pub(crate) struct Failure {
 
 impl Failure {
     pub(crate) fn shorten(cause: &str) -> String {
-        crate::util::truncated(&cause, MAX_CAUSE_BYTES).to_owned()
+        crate::util::truncated(cause, MAX_CAUSE_BYTES).to_owned()
     }
 
     pub(super) fn to_text(&self) -> String {

@@ -3,6 +3,7 @@
 mod bursts;
 mod cap;
 mod handover;
+mod neighbours;
 mod queue;
 mod runtimes;
 mod shutdown;

@@ -29,6 +29,7 @@ impl Rig {
         let app = app_on(&cache, origin.route(), policy().stale_if_store_down(window));
         until(&app, "/1", NEAR).await;
         until(&app, "/2", NEAR).await;
+        committed(&redis).await;
         Self { redis, link, origin, cache, app }
     }
 

@@ -84,9 +84,9 @@ async fn a_slow_fill_keeps_its_stamps_alive() {
     let fill = start(&app_on(&cache, origin.route(), policy().fleet_lock(false)), "/1", &[]);
     origin.called(1).await;
     let stamps = redis.run::<Vec<String>>(&["KEYS", "toc:s:*"]);
-    stamps.iter().for_each(|stamp| redis.run::<()>(&["PERSIST", stamp]));
-    let has_ttl = |stamp: &String| redis.run::<i64>(&["TTL", stamp]) > 0;
-    eventually("they are renewed", || async { stamps.iter().all(has_ttl) }).await;
+    stamps.iter().for_each(|stamp| redis.run::<()>(&["EXPIRE", stamp, "12"]));
+    let is_renewed = |stamp: &String| redis.run::<i64>(&["TTL", stamp]) > 12;
+    eventually("they are renewed", || async { stamps.iter().all(is_renewed) }).await;
     origin.open();
     assert_eq!(fill.await.unwrap().outcome(), STORED);
 }

@@ -1,5 +1,6 @@
 //! The index on each store. `scripts/test-other-servers` runs these on Redis 8 too, which has vector sets.
 
+use crate::rig::committed;
 use crate::semantic::*;
 
 async fn instance(url: &str, semantic: Semantic) -> (Cache, Router) {
@@ -34,6 +35,7 @@ async fn a_fleet_on_redis_shares_the_index_and_its_invalidations() {
         (instance(&redis.url(), toy()).await, instance(&redis.url(), toy()).await);
     ask(&second, "why is the sea").await;
     ask(&first, SKY).await;
+    committed(&redis).await;
     for _ in 0..3 {
         let seen = ask(&second, CLOSE).await;
         assert_eq!((seen.outcome(), seen.text()), (SEMANTIC_HIT, &*body(SKY)));
@@ -77,6 +79,7 @@ async fn a_new_instance_finds_the_first_and_the_last_of_many_prompts() {
     for number in 0..300 {
         send_body(&old, &[], &numbered(SKY, number)).await;
     }
+    committed(&redis).await;
     let (_, new) = instance(&redis.url(), toy().timeout(PATIENCE)).await;
     for number in [299, 0] {
         assert_eq!(
@@ -127,6 +130,7 @@ async fn no_prompt_is_in_redis_as_text_and_every_key_expires() {
     let cache = builder().connect(redis.url()).await.unwrap();
     ask(&app_on(&cache, post(async || "an answer"), policy(toy())), "sky Rumpelstiltskin 8675309")
         .await;
+    committed(&redis).await;
     assert_eq!(held(&redis).0, 1);
     assert!(index_keys(&redis).iter().all(|key| redis.run::<i64>(&["TTL", key]) > 3600));
     redis.run::<()>(&["SAVE"]);

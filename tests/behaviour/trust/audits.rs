@@ -9,6 +9,7 @@ use futures_util::{StreamExt, stream};
 use tokio::time::{advance, sleep};
 use tower_output_cache::{Cache, CachePolicy, MismatchCause};
 
+use crate::rig::committed;
 use crate::support::*;
 use crate::trust::{SECOND, STALE, hourly, tally, verdicts};
 
@@ -78,6 +79,7 @@ async fn on_each_shared_store_it_finds_a_missing_invalidation_and_excuses_anothe
         let app = app_on(&cache, origin.route(), hourly().audit(1.0).max_wait(HOUR));
         origin.allow(1);
         get(&app, "/1").await;
+        committed(&redis).await;
         origin.write();
         assert!(get(&app, "/1").await.is_hit());
         origin.called(2).await;
@@ -86,6 +88,7 @@ async fn on_each_shared_store_it_finds_a_missing_invalidation_and_excuses_anothe
         assert_eq!(tally(&cache).await, (1, 0), "{url}");
 
         get(&app, "/1").await;
+        committed(&redis).await;
         origin.write();
         assert!(get(&app, "/1").await.is_hit());
         assert_eq!(tally(&cache).await, (2, 1), "{url}");

@@ -5,6 +5,7 @@ use axum::routing::get as get_route;
 use tokio::time::advance;
 use tower_output_cache::{Cache, CachePolicy, Mismatch, MismatchCause};
 
+use crate::rig::committed;
 use crate::support::*;
 use crate::trust::{SECOND, hourly, verdicts};
 
@@ -149,6 +150,7 @@ async fn another_instance_names_the_header_and_no_value_reaches_the_store_or_a_r
         &[("authorization", "secret")],
     )
     .await;
+    committed(&redis).await;
     get_with(&app_on(&auditor, route, policy), "/1?key=secret", &[("authorization", "secret too")])
         .await;
 

@@ -33,7 +33,7 @@ impl Peer {
             let is_sky = f32::from(u8::from(prompt.contains("sky")));
             Ok::<_, String>(vec![is_sky, 1.0 - is_sky])
         };
-        let semantic = Semantic::new(embed).json_pointer("/prompt").timeout(PATIENCE);
+        let semantic = Semantic::new(embed).model("toy").json_pointer("/prompt").timeout(PATIENCE);
         let chat = CachePolicy::ttl(HOUR).tag("chat").semantic(semantic);
         let page = CachePolicy::ttl(HOUR).tag("page").stale_while_revalidate(HOUR);
         Router::new()

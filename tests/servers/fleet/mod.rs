@@ -2,6 +2,7 @@
 
 mod access;
 mod cluster;
+mod commits;
 mod large;
 mod layered;
 mod near;

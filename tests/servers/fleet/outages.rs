@@ -195,6 +195,7 @@ async fn a_full_redis_still_serves_hits_and_takes_invalidations() {
     let (cache, app) = instance(builder(), &redis.url(), &origin).await;
     until(&app, "/1", NEAR).await;
     until(&app, "/2", NEAR).await;
+    committed(&redis).await;
     redis.run::<()>(&["CONFIG", "SET", "maxmemory", "1"]);
     redis.run::<()>(&["SCRIPT", "FLUSH"]);
     let logs = Logs::capture(Level::WARN);

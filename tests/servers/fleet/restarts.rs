@@ -72,6 +72,7 @@ async fn a_near_tier_replays_just_what_the_snapshot_lacks_of_a_writer_that_has_g
     reset_counts(&redis);
     eventually("the journal has polled", || async { calls(&redis, "evalsha") >= 2 }).await;
     texts(&app, 0..3).await;
+    committed(&redis).await;
     redis.run::<()>(&["SAVE"]);
     origin.write();
     writer.invalidate_tag("item:1").await.unwrap();
@@ -90,6 +91,9 @@ async fn in_a_cluster_only_the_node_that_restarted_is_sent_what_it_lacks() {
     let (mut cluster, origin) = (Cluster::with(3, |_| Vec::new()), Origin::new());
     let (cache, app) = instance(keeping(), &cluster.url(), &origin).await;
     texts(&app, 0..40).await;
+    for node in &cluster.nodes {
+        committed(node).await;
+    }
     cluster.nodes[2].run::<()>(&["SAVE"]);
     origin.write();
     let writer = keeping().connect(cluster.url()).await.unwrap();

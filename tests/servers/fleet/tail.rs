@@ -5,6 +5,7 @@ use crate::support::Redis;
 
 const SCRIPT: &str = concat!(
     include_str!("../../../src/store/redis/lua/prelude.lua"),
+    include_str!("../../../src/store/redis/lua/records.lua"),
     include_str!("../../../src/store/redis/lua/tail.lua"),
     "return logged_by_tail(KEYS[3], ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3]), 1e6) or false"
 );

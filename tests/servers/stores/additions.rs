@@ -11,6 +11,7 @@ use http::HeaderMap;
 use http_body_util::{BodyExt, Full};
 use tower_output_cache::{Cache, CacheLayer, CachePolicy, SerdeKey};
 
+use crate::rig::committed;
 use crate::support::*;
 
 fn hourly() -> CachePolicy {
@@ -18,7 +19,8 @@ fn hourly() -> CachePolicy {
 }
 
 /// The one record in the store, in which the bytes of `extra` are followed by the flags.
-fn only_record(redis: &Redis) -> Vec<u8> {
+async fn only_record(redis: &Redis) -> Vec<u8> {
+    committed(redis).await;
     let [key] = &redis.run::<Vec<String>>(&["KEYS", "toc:e:*"])[..] else { panic!("one record") };
     redis.run(&["GETDEL", key])
 }
@@ -52,6 +54,7 @@ async fn the_same_requests_and_values_write_the_same_keys() {
     cache.value(key).set(&1_u32).await.unwrap();
     cache.value(SerdeKey(Search { text: "tea", pages: vec![Some(1)] })).set(&1_u32).await.unwrap();
 
+    committed(&redis).await;
     let written: BTreeSet<String> = redis.run(&["KEYS", "toc:[es]:*"]);
     let written: Vec<String> = written.into_iter().collect();
     assert_eq!(written.join("\n"), include_str!("golden/v1-later-keys.txt").trim_end());
@@ -70,9 +73,9 @@ async fn trailers_and_extensions_are_parts_of_extra() {
         ([("content-type", "application/grpc")], Body::new(body))
     });
     send(&app_on(&cache, grpc, hourly().key_body()), request("POST", "/1", &[])).await;
-    assert!(has(only_record(&redis), b"\x11\x01\x0f\x01\x0bgrpc-status\x010\x02"));
+    assert!(has(only_record(&redis).await, b"\x11\x01\x0f\x01\x0bgrpc-status\x010\x02"));
 
     let view = Origin::new().respond(|_| Extension(7_u32));
     get(&app_on(&cache, view, hourly().keep_extension::<u32>()), "/1").await;
-    assert!(has(only_record(&redis), b"\x04\x02\x02\x00\x07\x00"));
+    assert!(has(only_record(&redis).await, b"\x04\x02\x02\x00\x07\x00"));
 }

@@ -10,6 +10,7 @@ use http::StatusCode;
 use tower_output_cache::{Cache, CacheLayer, CachePolicy, CacheTags, Store, TagHeader};
 
 use crate::example::MapStore;
+use crate::rig::committed;
 use crate::support::*;
 
 const DECLARED: &str = "006f779df1019d9d";
@@ -127,6 +128,7 @@ async fn the_same_requests_write_the_same_keys() {
     let cache = builder().connect(redis.url()).await.unwrap();
     ask_for_each(&app(&cache)).await;
     value(&cache).get_or_insert_with(async || (7_u32, true)).await;
+    committed(&redis).await;
     let written: BTreeSet<String> = redis.run(&["KEYS", "toc:[es]:*"]);
     assert_eq!(written, golden("").into_iter().map(|(key, _)| key.to_owned()).collect());
 }

@@ -1,26 +1,21 @@
 //! The fleet's near tiers as one instance sees them: being one, waiting for the others, and
 //! removing dead ones. Every wait is on this process's monotonic clock.
 
-mod tally;
+mod acknowledgements;
 
-use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep};
 
-use self::tally::TallyWait;
+use self::acknowledgements::Acknowledgements;
 use super::deadline::{time_to_reconnect, within};
 use crate::Error;
 use crate::store::Position;
-use crate::store::feed::{Feed, Member, Receipt, Renewal, Roster};
+use crate::store::feed::{Feed, Receipt, Renewal};
 use crate::store::scope::Scope;
 use crate::store::token::Token;
 use crate::util::{lock, wait_until};
-
-/// Healthy members answer within a few round trips, so the first polls don't pause.
-const EAGER_POLLS: u32 = 3;
-const LONGEST_POLL_PAUSE: Duration = Duration::from_millis(25);
 
 pub(in crate::engine) struct Members {
     feed: Arc<dyn Feed>,
@@ -32,20 +27,20 @@ pub(in crate::engine) struct Members {
     epoch: Mutex<Option<(Token, Instant)>>,
     /// Held while a renewal is on its way.
     renewing: tokio::sync::Mutex<()>,
-    /// When an invalidation last asked for a large fleet's roster.
-    listed_at: Mutex<Option<Instant>>,
+    acknowledgements: Arc<Acknowledgements>,
 }
 
 impl Members {
     pub(super) fn new(feed: Arc<dyn Feed>, lease: Duration, timeout: Duration) -> Arc<Self> {
+        let id = Token::random();
         Arc::new(Self {
+            acknowledgements: Acknowledgements::new(Arc::clone(&feed), id, lease, timeout),
             feed,
-            id: Token::random(),
+            id,
             lease,
             timeout,
             epoch: Mutex::default(),
             renewing: Default::default(),
-            listed_at: Mutex::default(),
         })
     }
 
@@ -72,13 +67,24 @@ impl Members {
         let _ = within(self.timeout, async { Ok(self.renewing.lock().await) }).await;
     }
 
-    /// The next records after `position`, or none when it is time to renew the lease.
+    /// The next records after `position`, or none after about `limit`. If it `acknowledges` that
+    /// position, the two calls travel together.
     pub(in crate::engine) async fn next_records(
         &self,
         position: Position,
+        acknowledges: bool,
+        limit: Duration,
     ) -> Result<Vec<Vec<Scope>>, Error> {
-        let limit = self.lease / 4;
-        within(limit + self.patience(), self.feed.wait(position, limit)).await
+        let acknowledge = async {
+            if acknowledges { self.feed.acknowledge(self.id, position).await } else { Ok(()) }
+        };
+        let both = async { tokio::try_join!(biased; acknowledge, self.feed.wait(position, limit)) };
+        within(limit + self.patience(), both).await.map(|((), records)| records)
+    }
+
+    /// How many members there were when they were last counted.
+    pub(in crate::engine) fn count(&self) -> usize {
+        self.feed.size()
     }
 
     /// Drops the connection that follows the log.
@@ -105,75 +111,25 @@ impl Members {
     }
 
     /// Returns `Ok` when no other instance can serve a copy that the receipt's record covers.
-    pub(super) async fn await_acknowledgements(&self, receipt: Receipt) -> Result<(), Error> {
-        match receipt {
-            Receipt::SmallFleet(roster) => self.await_each(roster).await,
-            Receipt::LargeFleet { record, members } => {
-                let settled = self.note_epoch(record.epoch);
-                TallyWait::new(self, record).run(members).await?;
-                wait_until(settled).await;
-            }
-        }
-        Ok(())
-    }
-
-    /// The members that haven't acknowledged `record`. A large fleet's roster is costly, so this
-    /// lists none if it was asked less than a lease ago, or if the store doesn't answer.
-    async fn list_those_behind(&self, record: Position) -> Vec<Member> {
-        {
-            let mut listed_at = lock(&self.listed_at);
-            if listed_at.is_some_and(|listed_at| listed_at.elapsed() < self.lease) {
-                return Vec::new();
-            }
-            *listed_at = Some(Instant::now());
-        }
-        let mut members = self.list_others().await;
-        members.retain(|member| !member.applied.reaches(record));
-        members
-    }
-
-    /// Lists none if the store doesn't answer.
-    async fn list_others(&self) -> Vec<Member> {
-        let roster = within(self.timeout, self.feed.roster()).await;
-        roster.map_or(Vec::new(), |roster| self.others(roster.members))
-    }
-
-    /// Waits until each member acknowledges the roster's position, or its lease has run out.
-    async fn await_each(&self, roster: Roster) {
-        let appended = Instant::now();
-        let settled = self.note_epoch(roster.position.epoch);
-        let mut behind = self.others(roster.members);
-        let mut silent = Vec::new();
-        for polls in 0_u32.. {
-            // A lease granted after the record was appended starts with the record applied.
-            silent.extend(behind.extract_if(.., |member| appended.elapsed() >= member.lease));
-            let Some(last_end) = behind.iter().map(|member| appended + member.lease).max() else {
-                break;
-            };
-            if polls >= EAGER_POLLS {
-                sleep_until(
-                    last_end.min(Instant::now() + (appended.elapsed() / 4).min(LONGEST_POLL_PAUSE)),
-                )
-                .await;
-            }
-            // If the store doesn't answer, the leases run out all the same.
-            if let Ok(Ok(latest)) =
-                timeout_at(last_end, within(self.timeout, self.feed.roster())).await
-            {
-                keep_those_behind(&mut behind, roster.position, &latest);
-            }
-        }
-        self.forget(&silent).await;
+    /// The receipt took `round_trip` to come.
+    pub(super) async fn await_acknowledgements(
+        &self,
+        receipt: Receipt,
+        round_trip: Duration,
+    ) -> Result<(), Error> {
+        let settled = self.note_epoch(receipt.record.epoch);
+        self.acknowledgements.wait(receipt, round_trip).await?;
         wait_until(settled).await;
+        Ok(())
     }
 
     /// Removes members that died, so that the next invalidation needn't wait for them. The more
     /// members there are, the less often each does it.
     pub(in crate::engine) async fn keep_sweeping(&self) {
         loop {
-            let others = self.list_others().await;
+            let others = self.acknowledgements.roster().await.map_or(Vec::new(), |all| all.members);
             sleep(others.iter().map(|member| member.lease).fold(self.lease, Duration::max)).await;
-            self.forget(&others).await;
+            self.acknowledgements.forget(&others).await;
             sleep(self.lease.mul_f64(others.len().saturating_sub(1) as f64)).await;
         }
     }
@@ -181,27 +137,5 @@ impl Members {
     /// If this fails, the next invalidation waits one lease.
     pub(in crate::engine) async fn leave(&self) {
         let _ = within(self.timeout, self.feed.leave(self.id)).await;
-    }
-
-    /// `members` were listed at least their lease ago, so one that hasn't renewed since holds none.
-    async fn forget(&self, members: &[Member]) {
-        if !members.is_empty() {
-            let _ = within(self.timeout, self.feed.forget(members)).await;
-        }
-    }
-
-    fn others(&self, mut members: Vec<Member>) -> Vec<Member> {
-        members.retain(|member| member.id != self.id);
-        members
-    }
-}
-
-fn keep_those_behind(behind: &mut Vec<Member>, record: Position, latest: &Roster) {
-    // A member may also be missing because the list was lost, or was read from a replica that lags.
-    if latest.position.reaches(record) {
-        let applied: HashMap<Token, Position> =
-            latest.members.iter().map(|member| (member.id, member.applied)).collect();
-        let lags = |applied: &Position| !applied.reaches(record);
-        behind.retain(|member| applied.get(&member.id).is_some_and(lags));
     }
 }

@@ -9,15 +9,12 @@ use bytes::Bytes;
 use http::HeaderMap;
 
 use super::stamps::StampNumber;
-use crate::store::entry::{Entry, Lifetime};
+use crate::store::entry::{Entry, LONG_BODY, Lifetime};
 use crate::store::extra::Extra;
 use crate::store::labels::Labels;
 use crate::store::scope::Scope;
-use crate::store::wire::{number, put_number, put_text, text};
+use crate::store::wire::{number, put_number, put_text, text, whole_millis};
 
-/// A longer body stays in the record that it came in. A copy would save next to nothing, and a fill
-/// would hold the body twice.
-const LONGEST_COPIED_BODY: usize = 64 << 10;
 /// What `Bytes` allocates for its reference count.
 const REFERENCE_COUNT_BYTES: usize = allocated(3 * size_of::<usize>());
 
@@ -43,6 +40,8 @@ pub(super) struct Packed {
     long_body: Option<Box<LongBody>>,
 }
 
+/// It stays in the record that it came in. A copy would save next to nothing, and a fill would hold
+/// the body twice.
 #[derive(Clone)]
 struct LongBody {
     body: Bytes,
@@ -53,8 +52,9 @@ struct LongBody {
 impl Packed {
     pub(super) fn new(entry: &Entry, stamps: &[StampNumber]) -> Self {
         let content = &entry.content;
-        let long_body = (content.body.len() > LONGEST_COPIED_BODY)
-            .then(|| Box::new(LongBody { body: content.body.clone(), record_size: entry.size }));
+        let long_body = entry.size.filter(|_| content.body.len() > LONG_BODY);
+        let long_body = long_body
+            .map(|record_size| Box::new(LongBody { body: content.body.clone(), record_size }));
         let body: &[u8] = if long_body.is_some() { &[] } else { &content.body };
 
         let mut head = Vec::with_capacity(256);
@@ -159,7 +159,7 @@ fn terms(entry: &Entry) -> Vec<u8> {
     let Lifetime { fresh, while_revalidating, if_error, keep, initial_age, idle } = entry.lifetime;
     let windows = [while_revalidating, if_error, keep].map(|end| end.saturating_sub(fresh));
     for time in windows.into_iter().chain([initial_age, idle]) {
-        put_number(&mut terms, time.as_millis() as u64);
+        put_number(&mut terms, whole_millis(time));
     }
     terms
 }

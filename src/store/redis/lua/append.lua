@@ -6,12 +6,12 @@
 -- ARGV[#ARGV]  '1' to return the members too
 local epoch = position()
 local sequence = redis.call('HINCRBY', head, 'sequence', 1)
-local id = sequence .. '-0'
-set_mark(epoch, sequence)
+local id = string.format('%d-0', sequence)
+redis.call('SET', KEYS[#KEYS], string.format('%s %d', epoch, sequence), 'PX', DAY)
 
 -- A record that can't be written leaves a gap, which readers take for "anything may have changed".
 local function append()
-  return not redis.pcall('XADD', log, 'MAXLEN', '~', 20000, id, 's', ARGV[3]).err
+  return not redis.pcall('XADD', log, 'MAXLEN', '~', '20000', id, 's', ARGV[3]).err
 end
 if not append() then
   redis.call('DEL', log)

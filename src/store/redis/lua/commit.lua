@@ -1,21 +1,23 @@
--- Ends a fill. Returns 1 if the entry was stored, and 0 if it was invalidated. If there is more of
--- the log to read than a script should, it does nothing and returns minus the log's sequence.
+-- Ends a fill. Returns the entry's stamps if it was stored, and 0 if it was invalidated. If there is
+-- more of the log to read than a script should, it does nothing and returns the log's sequence.
 --
--- KEYS[3]  the entry     KEYS[4]  its directory     KEYS[5]  the lock
--- KEYS[6..]  the stamps: first those taken at the start, then those declared or inherited since
--- ARGV[3]  the longest that it can be kept, in ms
--- ARGV[4]  the stamps taken at the start
+-- KEYS[3]  the entry     KEYS[4]  the lock
+-- KEYS[5..]  the stamps: first those taken at the start, then those declared or inherited since
+-- KEYS[#KEYS]  after those, the entry's directory if it has one
+-- ARGV[3]  how long to keep the stamps and the directory, in ms     ARGV[4]  `lasting`
 -- ARGV[5], ARGV[6]  the log's epoch and sequence, up to which it is known to name no declared scope
 -- ARGV[7]  the encoded directory, or nothing     ARGV[8]  the lock's owner, or nothing
 -- ARGV[9]  '1' if waiters may have this entry     ARGV[10]  its TTL until it is touched, in ms
--- ARGV[11]  the most records of the log to read     ARGV[12]  the encoded entry
-local keep, taken = tonumber(ARGV[3]), ARGV[4]
-local declared_from = 6 + #taken / 16
+-- ARGV[11]  the most records of the log to read     ARGV[12]  the stamps taken at the start
+-- ARGV[13]  those and the rest of `lasting`, packed     ARGV[14]  the encoded entry
+local keep, lasting, taken = ARGV[3], ARGV[4], ARGV[12]
+local declared_from, last = 5 + #taken / 16, 4 + #lasting / 16
+local stamps = redis.call('MGET', unpack(KEYS, 4, last))
+local holder = table.remove(stamps, 1)
 
 local function stamps_hold()
-  local stamps = redis.call('MGET', unpack(KEYS, 6, declared_from - 1))
-  for i = 1, #stamps do
-    if stamps[i] ~= taken:sub(i * 16 - 15, i * 16) then
+  for i = 1, #taken / 16 do
+    if stamps[i] ~= piece(taken, i) then
       return false
     end
   end
@@ -24,24 +26,26 @@ end
 
 -- The second result is the log's sequence, where the caller has to read up to that itself.
 local function log_is_clear()
-  if declared_from > #KEYS then
+  if declared_from > last then
     return true
   end
   local epoch, sequence = find_position()
   local from = tonumber(ARGV[6])
   if epoch ~= ARGV[5] or sequence < from then
     return false
+  elseif sequence == from then
+    return true
   end
   local scopes = sequence - from <= tonumber(ARGV[11]) and logged(from, sequence, 1024)
   if not scopes then
     return false, sequence
   end
-  local declared = {}
-  for i = declared_from, #KEYS do
-    declared[KEYS[i]:sub(-16)] = true
+  local is_logged = {}
+  for i = 1, #scopes / 16 do
+    is_logged[piece(scopes, i)] = true
   end
-  for i = 1, #scopes, 16 do
-    if declared[scopes:sub(i, i + 15)] then
+  for i = declared_from, last do
+    if is_logged[KEYS[i]:sub(-16)] then
       return false
     end
   end
@@ -53,24 +57,24 @@ if valid then
   valid, unread = log_is_clear()
 end
 if unread then
-  return -unread
+  return unread
 end
+local made_under = 0
 if valid then
-  local stamps = take_stamps(6, keep)
-  local packed = table.concat(stamps):gsub('%d%d%d%d%d%d%d%d', function(digits)
-    return struct.pack('>I4', tonumber(digits, 16))
-  end)
-  redis.call('SET', KEYS[3], ARGV[12] .. packed, 'PX', ARGV[10])
+  local short_lived = take_stamps(5, last, stamps, lasting, keep)
+  made_under = table.concat(stamps)
+  local is_as_expected = made_under == taken .. lasting:sub(#taken + 1)
+  redis.call('SET', KEYS[3], ARGV[14] .. (is_as_expected and ARGV[13] or packed(made_under)), 'PX', ARGV[10])
   if ARGV[7] ~= '' then
-    redis.call('SET', KEYS[4], ARGV[7], 'PX', math.max(keep, redis.call('PTTL', KEYS[4])))
+    local ttl = math.max(tonumber(keep), redis.call('PTTL', KEYS[#KEYS]))
+    redis.call('SET', KEYS[#KEYS], ARGV[7], 'PX', string.format('%d', ttl))
   end
-  extend_stamps(6, stamps, keep)
+  prolong(short_lived, keep)
 end
 
 -- A shareable response also clears the 'pass' that an unshareable one left, so that instances
 -- wait for the lock again.
-local holder = redis.call('MGET', KEYS[5])[1]
 if holder == ARGV[8] or (holder == 'pass' and ARGV[9] == '1') then
-  redis.call('DEL', KEYS[5])
+  redis.call('DEL', KEYS[4])
 end
-return valid and 1 or 0
+return made_under

@@ -11,8 +11,12 @@
 local head, log, token, run = KEYS[1], KEYS[2], ARGV[1], ARGV[2]
 local DAY = 86400000
 
+-- Makes a key last for at least `ms` more. From Redis 7, which has this variable, that is one command.
+local has_gt = rawget(redis, 'REDIS_VERSION_NUM')
 local function outlive(key, ms)
-  if redis.call('PTTL', key) < ms then
+  if has_gt then
+    redis.call('PEXPIRE', key, ms, 'GT')
+  elseif redis.call('PTTL', key) < tonumber(ms) then
     redis.call('PEXPIRE', key, ms)
   end
 end
@@ -35,7 +39,8 @@ local function new_epoch()
     redis.call('DEL', head)
   end
   redis.call('HSET', head, 'epoch', token, 'sequence', 0, 'run', run)
-  outlive(head, DAY)
+  -- Not `outlive`: to GT, a new key already lasts for ever.
+  redis.call('PEXPIRE', head, math.max(DAY, redis.call('PTTL', head)))
   return token, 0
 end
 
@@ -54,61 +59,5 @@ local function set_mark(epoch, sequence)
     redis.call('SET', KEYS[#KEYS], mark, 'PX', DAY)
   end
   return mark
-end
-
--- The scopes of the records after `from` up to `to`, 16 hex digits each, as a string for
--- each record. Nothing if one is missing or of an unknown kind, or there are over `limit` scopes.
-local function records_between(from, to, limit)
-  if to < from or to - from > limit then
-    return nil
-  end
-  local records, scopes = {}, 0
-  while from < to do
-    local count = math.min(to - from, 256)
-    local page = redis.pcall('XRANGE', log, (from + 1) .. '-0', (from + count) .. '-0')
-    if #page ~= count then
-      return nil
-    end
-    for _, record in ipairs(page) do
-      if record[2][1] ~= 's' then
-        return nil
-      end
-      records[#records + 1] = record[2][2]
-      scopes = scopes + #record[2][2] / 16
-    end
-    if scopes > limit then
-      return nil
-    end
-    from = from + count
-  end
-  return records
-end
-
--- The same, as one string.
-local function logged(from, to, limit)
-  local records = records_between(from, to, limit)
-  return records and table.concat(records)
-end
-
--- The stamps of KEYS[first..], with a new one for each that has none.
-local function take_stamps(first, ms)
-  local stamps = redis.call('MGET', unpack(KEYS, first))
-  for i = 1, #stamps do
-    if not is_token(stamps[i]) then
-      redis.call('SET', KEYS[first + i - 1], token, 'PX', ms)
-      stamps[i] = token
-    end
-  end
-  return stamps
-end
-
--- Makes the head and the older of those stamps last at least `ms` more.
-local function extend_stamps(first, stamps, ms)
-  for i = 1, #stamps do
-    if stamps[i] ~= token then
-      outlive(KEYS[first + i - 1], ms)
-    end
-  end
-  outlive(head, ms)
 end
 

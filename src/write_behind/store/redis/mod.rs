@@ -82,7 +82,7 @@ impl RedisQueue {
         took_effect: Option<AnswerTest>,
     ) -> Result<Vec<Vec<u8>>, Error> {
         let call = ScriptCall { source, keys: self.keys.clone(), arguments, took_effect };
-        self.engine.run_script(&self.place, call).await
+        self.engine.additions().run_script(&self.place, call).await
     }
 
     /// Runs a script that has the prelude. `parse` gets the strings after the levels.

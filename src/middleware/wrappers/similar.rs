@@ -3,15 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::CACHE_CONTROL;
+use bytes::Bytes;
+use http::Response;
+use http::header::{CACHE_CONTROL, Entry};
 use tokio::time::Instant;
-use tracing::Instrument;
 
-use super::miss::{Answer, CacheableRequest, Miss};
-use super::report::Report;
-use super::{Inner, InnerBody, PolicyFuture, audit, axum};
+use super::audit;
 use crate::engine::{self, EntryRule, Found, Lookup};
 use crate::http::list;
+use crate::middleware::miss::{Answer, CacheableRequest, Miss};
+use crate::middleware::report::{CACHE_STATUS, Report};
+use crate::middleware::{Inner, InnerBody, axum, nesting};
 use crate::policy::request::body_key;
 use crate::policy::reuse::reuse;
 use crate::policy::rules::{Mode, Rules};
@@ -29,35 +31,35 @@ const LEAST_KEEP: Duration = Duration::from_secs(24 * 3600);
 
 /// `is_audited` says that it has been drawn for an audit. Only an exact hit gets one, since another
 /// prompt's answer is bound to differ from the handler's.
-pub(super) fn answer<S: Inner<B, R>, B: Send + 'static, R: InnerBody>(
-    mut miss: Miss<S, B, R>,
+pub(super) async fn answer<S: Inner<B, R>, B: Send + 'static, R: InnerBody>(
+    miss: Miss<S, B, R>,
+    (head_key, body): (Key, Bytes),
     is_audited: bool,
-    report: Report,
-) -> PolicyFuture<R, S::Error> {
-    let span = report.span.clone();
-    let answer = async move {
-        let head_key = miss.request().key;
-        let body = match miss.add_body_to_key().await {
-            Ok(body) => body,
-            Err(reason) => return miss.bypass(&report, reason).await,
-        };
-        miss.note_dependencies();
-        let (request, mut lookup) = (miss.request(), miss.request().lookup());
-        let (answer, outcome) = match lookup.find(&|names| request.variant_key(names)).await {
-            None => Box::pin(search_or_fill(miss, lookup, (head_key, &body))).await,
-            Some(_) if is_audited => Box::pin(audit::sampled::answer(miss, body)).await,
-            Some(found) => {
-                let is_fresh = request.probe.is_none() && reuse_of(request, &found) == Reuse::Fresh;
-                match is_fresh.then(|| serve(request, &lookup, &found)).flatten() {
-                    Some(answer) => (answer, found.hit()),
-                    // Its own entry may have a stale window, or stand in for a failure.
-                    None => Box::pin(engine::answer(lookup, miss)).await,
-                }
+) -> (Answer<R, S::Error>, Outcome) {
+    let (request, mut lookup) = (miss.request(), miss.request().lookup());
+    match lookup.find(&|names| request.variant_key(names)).await {
+        None => Box::pin(search_or_fill(miss, lookup, (head_key, &body))).await,
+        Some(_) if is_audited => Box::pin(audit::answer(miss, body)).await,
+        Some(found) => {
+            let is_fresh = request.fresh_for.is_none() && reuse_of(request, &found) == Reuse::Fresh;
+            match is_fresh.then(|| serve(request, &lookup, &found)).flatten() {
+                Some(answer) => (answer, found.hit()),
+                // Its own entry may have a stale window, or stand in for a failure.
+                None => Box::pin(engine::answer(lookup, miss)).await,
             }
-        };
-        report.finish(answer, outcome)
-    };
-    PolicyFuture::pending(answer.instrument(span))
+        }
+    }
+}
+
+/// Adds what a search has found to a response's own `Cache-Status`.
+pub(super) fn add_to_status<B>(response: &mut Response<B>, report: &Report) {
+    if let Some(search) = response.extensions_mut().remove::<SemanticOutcome>()
+        && report.sends_status()
+        && let Ok(Entry::Occupied(mut lines)) = response.headers_mut().try_entry(CACHE_STATUS)
+        && let Some(own) = lines.iter_mut().last()
+    {
+        search.add_to_status(own);
+    }
 }
 
 /// `lookup` has found nothing. `head_key` is the request's key before its `body` was added.
@@ -96,7 +98,9 @@ async fn search_or_fill<S: Inner<B, R>, B: Send + 'static, R: InnerBody>(
         }
     };
     counters.semantic(route, semantic);
-    answer.iter_mut().for_each(|response| _ = response.extensions_mut().insert(semantic));
+    if let Some(response) = answer.as_mut().ok().filter(|response| !nesting::is_decided(response)) {
+        response.extensions_mut().insert(semantic);
+    }
     (answer, outcome)
 }
 
@@ -112,7 +116,7 @@ async fn begin_search<'a>(
         rules.semantic.as_ref().filter(|_| !is_exact_only).ok_or(SemanticMiss::ExactOnly)?;
     let key_with_body = |body: &[u8]| body_key(rules, &head_key, headers, body);
     let asked = Asked { policy: rules.fingerprint, key: request.key, body, key_with_body };
-    Search::begin(semantic, (cache.engine(), cache.semantic_indexes()), asked).await
+    Search::begin(semantic, cache.engine(), asked).await
 }
 
 async fn find_similar<R, E>(
@@ -121,7 +125,7 @@ async fn find_similar<R, E>(
     started: Instant,
 ) -> Result<(Answer<R, E>, Outcome, SemanticOutcome), Failure> {
     // A warmer is there to store an entry under this very key.
-    if request.probe.is_some() {
+    if request.fresh_for.is_some() {
         return Err(SemanticMiss::ExactOnly.into());
     }
     let mut similar = request.clone();
@@ -168,5 +172,5 @@ fn serve<R, E>(request: &CacheableRequest, lookup: &Lookup, found: &Found) -> Op
 
 fn keep(rules: &Rules) -> Duration {
     let ttl = if let Mode::Ttl(ttl) = rules.mode { ttl } else { Duration::ZERO };
-    ttl.max(rules.sliding.unwrap_or_default()).max(LEAST_KEEP)
+    ttl.max(rules.ageing.sliding.unwrap_or_default()).max(LEAST_KEEP)
 }

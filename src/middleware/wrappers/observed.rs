@@ -39,7 +39,7 @@ impl Observed {
         if status.is_server_error() || matches!(status.as_u16(), 206 | 304 | 408 | 416 | 429) {
             return None;
         }
-        let WholeBody { data, trailers } = match body {
+        let WholeBody { data, trailers, .. } = match body {
             None | Some(Err(Reason::TooLarge)) => return Some(Self { status, body: None }),
             Some(body) => body.ok()?,
         };

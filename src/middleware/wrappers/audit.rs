@@ -18,7 +18,7 @@ use crate::middleware::{Inner, InnerBody, nesting, write};
 use crate::policy::rules::Rules;
 use crate::store::entry::Entry;
 use crate::store::reuse::Reuse;
-use crate::telemetry::{Outcome, UNSTABLE_ANSWERS, Verdict};
+use crate::telemetry::{AuditResult, Outcome, UNSTABLE_ANSWERS};
 use crate::util::detach;
 
 /// One client's request, to be made as often as the audit needs.
@@ -33,7 +33,7 @@ struct Replay<S, B> {
 }
 
 /// `bytes` is the request's body.
-pub(in crate::middleware) async fn answer<S: Inner<B, R>, B: Send + 'static, R: InnerBody>(
+pub(super) async fn answer<S: Inner<B, R>, B: Send + 'static, R: InnerBody>(
     miss: Miss<S, B, R>,
     bytes: Bytes,
 ) -> (Answer<R, S::Error>, Outcome) {
@@ -73,7 +73,7 @@ async fn check<S: Inner<B, R>, B: Send + 'static, R: InnerBody>(
     while !is_stable {
         audit.outlasts_grace().await.then_some(())?;
         if answers == UNSTABLE_ANSWERS {
-            audit.conclude(Verdict::Unstable(latest.mismatch_with(&entry)));
+            audit.conclude(AuditResult::Unstable(latest.mismatch_with(&entry)));
             return Some(());
         } else if request_body::empty::<B>().is_none() {
             break;
@@ -83,8 +83,8 @@ async fn check<S: Inner<B, R>, B: Send + 'static, R: InnerBody>(
         latest = next;
     }
     audit.conclude(match cached.is_like(&latest, &rules) {
-        true => Verdict::Match,
-        false => Verdict::Mismatch(latest.mismatch_with(&entry)),
+        true => AuditResult::Match,
+        false => AuditResult::Mismatch(latest.mismatch_with(&entry)),
     });
     Some(())
 }
@@ -117,11 +117,11 @@ impl<S: Clone + 'static, B: 'static> Replay<S, B> {
             return Observed::new(&self.rules, &head, None);
         }
         let length = fields::content_length(&head.headers);
-        let (mut recorder, _playback) = Recorder::new(body, length, self.rules.max_body_size);
+        let (mut recorder, _playback) = Recorder::new(body, length, &self.cache, &self.rules);
         if grpc::is_grpc(&head.headers) {
             recorder.take_trailers();
         }
-        let body = recorder.record_within(self.rules.max_wait).await;
+        let body = recorder.record_within(self.rules.fill.max_wait).await;
         Observed::new(&self.rules, &head, Some(body.as_ref().map_err(|reason| *reason)))
     }
 }

@@ -10,19 +10,18 @@ use http::{Method, Request, Response};
 use tokio::time::Instant;
 
 use super::observed::Observed;
-use crate::Reason;
-use crate::engine::{Audit, Draft, Engine, EntryRule, Fill, Lookup, nested, outcome_of_serving};
+use crate::engine::{Audit, Draft, EntryRule, Fill, Lookup, Verdict, nested, outcome_of_serving};
 use crate::http::{fields, grpc};
-use crate::middleware::body::{Recorder, WholeBody};
+use crate::middleware::body::{Recorder, Stored, WholeBody};
 use crate::middleware::handler::Handler;
 use crate::middleware::miss::call::{HandlerCall, note_declared_tags};
-use crate::middleware::miss::storing::add_body;
 use crate::middleware::miss::{Answer, CacheableRequest, Miss};
 use crate::middleware::{CacheBody, Inner, InnerBody, axum, nesting};
 use crate::policy::rules::Rules;
 use crate::store::entry::Entry;
 use crate::store::reuse::Reuse;
-use crate::telemetry::{Outcome, RequestDifference, Storing, Verdict};
+use crate::telemetry::{AuditResult, Outcome, RequestDifference, Storing};
+use crate::{Cache, Reason};
 
 /// A fresh entry that would have been served.
 struct WouldBeHit {
@@ -60,7 +59,7 @@ pub(super) async fn answer<S: Inner<B, R>, B: Send + 'static, R: InnerBody>(
         }
         // Where a stale entry would have been served, this fill stands for its refresh.
         _ => {
-            let fill = Engine::begin_bare_fill(lookup).await;
+            let fill = Fill::bare(lookup).await;
             fill.run(|fill| store(request, body, handler, fill)).await
         }
     };
@@ -88,7 +87,7 @@ async fn compare<S: Inner<B, R>, B, R: InnerBody>(
     handler: Handler<S>,
     hit: WouldBeHit,
 ) -> Answer<R, S::Error> {
-    let rules = Arc::clone(&request.rules);
+    let (cache, rules) = (request.cache.clone(), Arc::clone(&request.rules));
     let (head, body) = call(request, body, handler).await?.into_parts();
     note_declared_tags(&rules, &head);
     if !Observed::needs_body(&head, &hit.entry) {
@@ -98,8 +97,9 @@ async fn compare<S: Inner<B, R>, B, R: InnerBody>(
     let (own_head, own_rules) = (head.clone(), Arc::clone(&rules));
     let judge = move |body: Result<WholeBody, Reason>| async move {
         hit.judge(&own_rules, &own_head, Some(body.as_ref().map_err(|reason| *reason)));
+        None
     };
-    let (body, _) = pass_on(&rules, &head, body, judge).await;
+    let (body, _) = pass_on((&cache, &rules), &head, body, judge).await;
     Ok(Response::from_parts(head, body))
 }
 
@@ -110,7 +110,7 @@ async fn store<S: Inner<B, R>, B, R: InnerBody>(
     fill: Box<Fill>,
 ) -> (Answer<R, S::Error>, Outcome) {
     let (handler_call, _) = HandlerCall::new(request.clone(), None, &fill);
-    let rules = Arc::clone(&request.rules);
+    let (cache, rules) = (request.cache.clone(), Arc::clone(&request.rules));
     let (head, body) = match call(request, body, handler).await {
         Ok(response) => response.into_parts(),
         Err(error) => return (Err(error), Outcome::Miss(Err(Reason::ServiceError))),
@@ -122,15 +122,14 @@ async fn store<S: Inner<B, R>, B, R: InnerBody>(
         _ if nesting::has_decided(&head.extensions) => {
             (CacheBody::inner(body), Err(Reason::InnerPolicy))
         }
-        Ok(_) if length.is_some_and(|length| length > rules.max_body_size as u64) => {
-            (CacheBody::inner(body), Err(Reason::TooLarge))
-        }
         Ok(draft) => {
-            let finish = move |body| finish_fill(handler_call, fill, (draft, own_head), body);
-            let (body, stored) = pass_on(&rules, &head, body, finish).await;
+            let finish = move |body| async {
+                Some(finish_fill(handler_call, fill, (draft, own_head), body).await)
+            };
+            let (body, stored) = pass_on((&cache, &rules), &head, body, finish).await;
             (body, stored.unwrap_or(Ok(Storing::Streaming)))
         }
-        Err(reason) => (CacheBody::inner(body), Err(reason)),
+        Err(refused) => (CacheBody::inner(body), Err(refused.reason)),
     };
     (Ok(Response::from_parts(head, body)), Outcome::Miss(stored))
 }
@@ -142,40 +141,41 @@ async fn finish_fill(
     body: Result<WholeBody, Reason>,
 ) -> Result<Storing, Reason> {
     let body = body?;
-    let add = AssertUnwindSafe(|| add_body(&call, &mut draft, &head, &body));
-    catch_unwind(add).map_err(|_| Reason::StoreIf)?.map_err(|refusal| refusal.reason)?;
-    fill.store(draft).await.0
+    let make = AssertUnwindSafe(|| call.make_entry(&fill, &mut draft, &head, &body));
+    let entry =
+        catch_unwind(make).map_err(|_| Reason::StoreIf)?.map_err(|refusal| refusal.reason)?;
+    fill.end(Verdict::Store(entry)).await
 }
 
 /// Gives the client the body, and `then` a copy. Its result comes back if the body was whole already.
-async fn pass_on<R: InnerBody, T, F: Future<Output = T> + Send>(
-    rules: &Rules,
+async fn pass_on<R: InnerBody, F: Future<Output = Option<Stored>> + Send>(
+    (cache, rules): (&Cache, &Rules),
     head: &Parts,
     body: R,
     then: impl FnOnce(Result<WholeBody, Reason>) -> F + Send + 'static,
-) -> (CacheBody<R>, Option<T>) {
+) -> (CacheBody<R>, Option<Stored>) {
     let length = fields::content_length(&head.headers).or(body.size_hint().exact());
-    let (mut recorder, playback) = Recorder::new(body, length, rules.max_body_size);
+    let (mut recorder, playback) = Recorder::new(body, length, cache, rules);
     if grpc::is_grpc(&head.headers) {
         recorder.take_trailers();
     }
-    let data = |body: &Result<WholeBody, Reason>| body.as_ref().ok().map(|body| body.data.clone());
     match recorder.record_ready().await {
-        Some(Ok(WholeBody { data, trailers })) => {
-            let body = CacheBody::with_trailers(data.clone(), trailers.clone());
-            (body, Some(then(Ok(WholeBody { data, trailers })).await))
+        Some(Ok(mut body)) => {
+            let for_client = body.for_client();
+            (CacheBody::with_trailers(for_client, body.trailers.clone()), then(Ok(body)).await)
         }
         Some(Err(reason)) => {
             recorder.hand_over(None);
-            (CacheBody::playback(playback), Some(then(Err(reason)).await))
+            (CacheBody::playback(playback), then(Err(reason)).await)
         }
         None => {
             let recording = nested::in_current_fill(async move {
-                let body = recorder.record_while_client_stays().await;
-                let whole = data(&body);
-                then(body).await;
+                let mut body = recorder.record_while_client_stays().await;
+                let whole = body.as_mut().ok().map(WholeBody::for_client);
+                let stored = then(body).await;
                 // The client sees the end only now, so its next request finds the entry.
                 recorder.hand_over(whole);
+                stored
             });
             (CacheBody::playback(playback.fed_by(recording)), None)
         }
@@ -192,10 +192,13 @@ impl WouldBeHit {
             Some((Observed::cached(&entry).is_like(&observed, rules), observed))
         });
         match catch_unwind(difference) {
-            Ok(Some((true, _))) => audit.conclude(Verdict::Match),
+            Ok(Some((true, _))) => audit.conclude(AuditResult::Match),
             Ok(Some((false, observed))) => {
                 let hash = rules.comparison.is_exact().then(|| observed.hash());
-                audit.conclude_after_grace(Verdict::Mismatch(observed.mismatch_with(&entry)), hash);
+                audit.conclude_after_grace(
+                    AuditResult::Mismatch(observed.mismatch_with(&entry)),
+                    hash,
+                );
             }
             Ok(None) | Err(_) => {}
         }

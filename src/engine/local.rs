@@ -195,7 +195,7 @@ impl Local {
 /// store is asked whether the entry has idled out.
 #[inline]
 fn slide(local: &LocalEntry, tier: Tier, now: Instant) -> bool {
-    if !local.slides {
+    if !local.slides() {
         return true;
     }
     if tier != Tier::Memory {

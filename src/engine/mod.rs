@@ -54,7 +54,9 @@ pub(crate) use self::handler_id::HandlerId;
 pub(crate) use self::hot::HotCopies;
 use self::last_fills::LastFills;
 use self::local::{Local, LocalRole};
-pub(crate) use self::lookup::{Found, Lookup};
+#[cfg_attr(not(feature = "full"), allow(unused_imports, reason = "only additions use it"))]
+pub(crate) use self::lookup::Found;
+pub(crate) use self::lookup::Lookup;
 use self::near::Near;
 use self::nested::Waits;
 pub(crate) use self::pending_write::PendingWrite;
@@ -233,6 +235,7 @@ impl Engine {
         async move { if let Some(running) = running { running.await } else { Ok(()) } }
     }
 
+    #[cfg_attr(not(feature = "full"), allow(dead_code, reason = "only additions use it"))]
     pub(crate) fn additions(&self) -> &Additions {
         &self.additions
     }

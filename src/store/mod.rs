@@ -163,6 +163,7 @@ pub(crate) struct Conditions {
     /// An owner that has had long enough, and loses the lock.
     pub(crate) overdue: Option<Token>,
     /// It takes no lock, but wants [`Began::Locked`] if another has it. Only Redis is asked for that.
+    #[cfg_attr(not(feature = "redis"), expect(dead_code, reason = "no other store has a lease"))]
     pub(crate) heeds_lock: bool,
 }
 

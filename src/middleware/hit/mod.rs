@@ -55,11 +55,10 @@ pub(super) fn from_this_process(
         |names: &[String]| variant_key(rules, cache.credentials(), (&key, names), &request.headers);
     let (slot, local) = entries.get(&key, &variant_of, now);
     let local = local.ok_or(key)?;
-    let (lifetime, elapsed) = (local.lifetime(), local.elapsed(now));
+    let ((lifetime, mut headers, body), elapsed) = (local.open(ADDED_HEADERS), local.elapsed(now));
     if !is_fresh(rules, &lifetime, elapsed, &request.headers) {
         return Err(key);
     }
-    let (mut headers, body) = (local.headers(ADDED_HEADERS), local.body());
     respond::set_age(&mut headers, lifetime.initial_age + elapsed);
     add_cache_headers(Some(cache), rules, (local.status, outcome(&local)), &mut headers);
     // The text of a key doesn't tell its variants apart, so those get no hot copy either.

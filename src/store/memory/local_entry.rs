@@ -16,6 +16,9 @@ use super::stamps::{HeldStamps, STAMP_BYTES, Stamps};
 use crate::store::entry::{Content, Edition, Entry, Lifetime};
 use crate::store::scope::Scope;
 
+const SLIDES: u8 = 1;
+const PROVISIONAL: u8 = 2;
+
 /// Its times are whole numbers, since a `Duration` takes 16 bytes.
 pub(crate) struct LocalEntry {
     packed: Packed,
@@ -31,8 +34,8 @@ pub(crate) struct LocalEntry {
     renewed: AtomicU64,
     cost_micros: u32,
     pub(crate) status: StatusCode,
-    /// It has sliding expiry.
-    pub(crate) slides: bool,
+    /// Of [`SLIDES`] and [`PROVISIONAL`].
+    flags: u8,
     /// It has been replaced, removed or evicted. Whoever still holds it must not serve it.
     removed: AtomicBool,
 }
@@ -50,25 +53,27 @@ impl LocalEntry {
             renewed: AtomicU64::new(entry.renewed.load(Ordering::Relaxed)),
             cost_micros: entry.content.cost.as_micros().try_into().unwrap_or(u32::MAX),
             status: entry.content.status,
-            slides: !entry.lifetime.idle.is_zero(),
+            flags: (u8::from(!entry.lifetime.idle.is_zero()) * SLIDES)
+                | (u8::from(numbers.len() > entry.scopes.len()) * PROVISIONAL),
             removed: AtomicBool::new(false),
         }
     }
 
     /// The whole entry, which shares the body.
     pub(crate) fn unpack(&self) -> Arc<Entry> {
+        let (lifetime, headers, body) = self.open(0);
         Arc::new(Entry {
             edition: self.edition,
             content: Content {
                 status: self.status,
-                headers: self.headers(0),
-                body: self.body(),
+                headers,
+                body,
                 made_etag: self.packed.made_etag(),
                 cost: self.cost(),
                 labels: self.packed.labels(),
                 extra: self.packed.extra(),
             },
-            lifetime: self.lifetime(),
+            lifetime,
             scopes: self.scopes().collect(),
             size: Some(self.packed.size()),
             loaded: (self.loaded_at, Duration::from_nanos(self.nanos_old_when_loaded)),
@@ -109,7 +114,13 @@ impl LocalEntry {
     /// an entry has the stamp of [`Scope::OUTAGE`] beside those of its scopes.
     #[inline]
     pub(crate) fn is_provisional(&self) -> bool {
-        self.packed.stamps().len() > self.packed.scopes().len()
+        self.flags & PROVISIONAL != 0
+    }
+
+    /// Whether it has sliding expiry.
+    #[inline]
+    pub(crate) fn slides(&self) -> bool {
+        self.flags & SLIDES != 0
     }
 
     pub(super) fn mark_removed(&self) {
@@ -122,17 +133,17 @@ impl LocalEntry {
         allocated_in_arc(size_of::<Self>()) + self.packed.weight() + stamps
     }
 
-    /// Its header fields, in a map with `room` for more.
+    /// Its lifetime, its header fields in a map with `room` for more, and its body.
     #[inline]
-    pub(crate) fn headers(&self, room: usize) -> HeaderMap {
-        self.packed.headers(room)
+    pub(crate) fn open(&self, room: usize) -> (Lifetime, HeaderMap, Bytes) {
+        self.packed.open(Duration::from_nanos(self.fresh_nanos), room)
     }
 
     pub(crate) fn header_lines(&self) -> usize {
         self.packed.header_lines()
     }
 
-    #[inline]
+    #[cfg(feature = "values")]
     pub(crate) fn body(&self) -> Bytes {
         self.packed.body()
     }
@@ -183,7 +194,7 @@ impl LocalEntry {
 
     /// Under sliding expiry, whether it has gone without a hit for too long.
     pub(crate) fn has_idled_out(&self, now: Instant) -> bool {
-        self.slides && self.unrenewed(now) >= self.lifetime().idle
+        self.slides() && self.unrenewed(now) >= self.lifetime().idle
     }
 }
 

@@ -1,8 +1,8 @@
 //! An invalidation's wait until each near tier has acknowledged it, or has lost its lease.
 //!
-//! One task polls for all of this instance's invalidations. It reads a small fleet's roster, and a
-//! large one's tally. It also removes the members that turn out to be dead. All of it runs on the
-//! cache's own thread.
+//! The polls serve all of this instance's invalidations. They read a small fleet's roster, and a
+//! large one's tally. The task that repeats them also removes the members that turn out to be dead.
+//! All of it runs on the cache's own thread.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
 use crate::Error;
 use crate::engine::remote::deadline::within;
@@ -22,9 +22,8 @@ use crate::util::{OnePerRuntime, Running, go_to_back_of_queue, lock, wait_until}
 /// Healthy members answer within a few round trips, so only after this many polls in vain do they pause.
 const EAGER_POLLS: u32 = 3;
 const LONGEST_POLL_PAUSE: Duration = Duration::from_millis(25);
-/// The members' answers reach the store one round trip after the record, just as a poll that is sent
-/// at once would. So the first poll lags by an eighth of that, if the timer is fine enough.
-const SHORTEST_TIMED_ROUND_TRIP: Duration = Duration::from_millis(4);
+/// From this round trip on, a poll in vain costs more than timing the first one well.
+const FAR: Duration = Duration::from_micros(600);
 /// The store keeps a tally for less than this, so a later one was counted after the record.
 const OLDEST_TALLY: Duration = Duration::from_millis(200);
 
@@ -37,6 +36,7 @@ pub(super) struct Acknowledgements {
     /// Each invalidation that waits has a receiver.
     polls: watch::Sender<Poll>,
     poller: OnePerRuntime,
+    timed_poll: OnePerRuntime,
     /// Members that were behind, each with the end of any lease that it held when it was listed.
     suspects: Mutex<HashMap<Token, (Member, Instant)>>,
     /// Held while the dead are being removed.
@@ -92,6 +92,7 @@ impl Acknowledgements {
             timeout,
             polls: watch::Sender::new(Poll { standing: None, as_of: Instant::now() }),
             poller: OnePerRuntime::default(),
+            timed_poll: OnePerRuntime::default(),
             suspects: Mutex::default(),
             forgetting: tokio::sync::Mutex::default(),
             listed_at: Mutex::default(),
@@ -114,9 +115,17 @@ impl Acknowledgements {
             self.share(standing);
         }
         let mut polls = self.polls.subscribe();
+        let is_far = round_trip >= FAR && self.feed.size() < LARGE_FLEET;
+        if is_far
+            && longest_lease != Some(Duration::ZERO)
+            && let Some(running) = self.timed_poll.start(&Handle::current())
+        {
+            tokio::spawn(Arc::clone(self).poll_just_after_the_members(round_trip, running));
+        }
+        let least_pause = if is_far { round_trip.min(LONGEST_POLL_PAUSE) } else { Duration::ZERO };
         while longest_lease != Some(Duration::ZERO) {
             if let Some(running) = self.poller.start(&Handle::current()) {
-                tokio::spawn(Arc::clone(self).poll_while_awaited(round_trip, running));
+                tokio::spawn(Arc::clone(self).poll_while_awaited(least_pause, running));
             }
             let Some(lease) = longest_lease else {
                 let _ = polls.changed().await;
@@ -155,10 +164,18 @@ impl Acknowledgements {
         }
     }
 
-    async fn poll_while_awaited(self: Arc<Self>, round_trip: Duration, _running: Running) {
-        if round_trip >= SHORTEST_TIMED_ROUND_TRIP {
-            sleep((round_trip / 8).min(LONGEST_POLL_PAUSE)).await;
+    /// The members' answers reach the store one round trip after the record, just as a poll that is
+    /// sent at once would. So this one lags a little, for which the runtime's timer is too coarse.
+    async fn poll_just_after_the_members(self: Arc<Self>, round_trip: Duration, running: Running) {
+        let lag = (round_trip / 8).min(LONGEST_POLL_PAUSE);
+        let _ = tokio::task::spawn_blocking(move || std::thread::sleep(lag)).await;
+        drop(running);
+        if let Some(roster) = self.roster().await {
+            self.share(self.note(roster));
         }
+    }
+
+    async fn poll_while_awaited(self: Arc<Self>, least_pause: Duration, _running: Running) {
         let (mut acknowledged, mut moved_at, mut polls_in_vain) = (None, Instant::now(), 0);
         loop {
             let (size, still_for) = (self.feed.size(), moved_at.elapsed());
@@ -167,8 +184,8 @@ impl Acknowledgements {
                 _ if size >= LARGE_FLEET => {
                     (still_for / 4).min(self.lease / 10).max(renewal_spacing(size, self.lease) / 2)
                 }
-                ..EAGER_POLLS => Duration::ZERO,
-                _ => (still_for / 4).min(LONGEST_POLL_PAUSE),
+                ..EAGER_POLLS => least_pause,
+                _ => (still_for / 4).clamp(least_pause, LONGEST_POLL_PAUSE),
             };
             wait_until(Instant::now() + pause).await;
             if self.polls.receiver_count() == 0 {

@@ -21,17 +21,16 @@ const REFERENCE_COUNT_BYTES: usize = allocated(3 * size_of::<usize>());
 const MADE_ETAG: u8 = 1;
 const IS_PURGED: u8 = 2;
 
-/// In their order. Each is preceded by its length.
+/// In their order, which has first what a hit needs. Each is preceded by its length. The body follows.
 #[derive(Clone, Copy)]
 enum Part {
     Stamps,
-    Scopes,
-    /// A byte of flags, and then the lifetime in milliseconds.
+    /// A byte of flags, the lifetime in milliseconds, and the length of the body.
     Terms,
+    Headers,
+    Scopes,
     Labels,
     Extra,
-    Headers,
-    Body,
 }
 
 #[derive(Clone)]
@@ -60,13 +59,12 @@ impl Packed {
         let mut head = Vec::with_capacity(256);
         put_number(&mut head, size_of_val(stamps) as u64);
         head.extend(stamps.iter().flat_map(|stamp| stamp.to_ne_bytes()));
+        put_text(&mut head, &terms(entry, body.len()));
+        put_text(&mut head, &headers::pack(&content.headers));
         put_number(&mut head, size_of_val(&*entry.scopes) as u64);
         head.extend(entry.scopes.iter().flat_map(|scope| scope.0.to_ne_bytes()));
-        put_text(&mut head, &terms(entry));
         put_text(&mut head, &content.labels.0);
         put_text(&mut head, &content.extra.0);
-        put_text(&mut head, &headers::pack(&content.headers));
-        put_number(&mut head, body.len() as u64);
         Self { parts: [&head, body].concat().into(), long_body }
     }
 
@@ -86,18 +84,33 @@ impl Packed {
         self.part(Part::Scopes).as_chunks().0.iter().map(|scope| Scope(u64::from_ne_bytes(*scope)))
     }
 
-    /// The lifetime, with its stale windows opening after `fresh`.
-    #[inline]
     pub(super) fn lifetime(&self, fresh: Duration) -> Lifetime {
-        let mut times = self.part(Part::Terms).get(1..).unwrap_or_default();
-        let mut time = || Duration::from_millis(number(&mut times).unwrap_or(0));
-        Lifetime {
-            fresh,
-            while_revalidating: fresh + time(),
-            if_error: fresh + time(),
-            keep: fresh + time(),
-            initial_age: time(),
-            idle: time(),
+        take_lifetime(&mut self.part(Part::Terms), fresh)
+    }
+
+    /// What a hit needs, in one pass: the lifetime, the headers with `room` for more, and the body.
+    #[inline]
+    pub(super) fn open(&self, fresh: Duration, room: usize) -> (Lifetime, HeaderMap, Bytes) {
+        let mut rest = &self.parts[..];
+        let [_stamps, mut terms, headers] = [(); 3].map(|()| text(&mut rest).unwrap_or_default());
+        let lifetime = take_lifetime(&mut terms, fresh);
+        let headers = headers::unpack(&self.parts, headers, room).unwrap_or_default();
+        (lifetime, headers, self.body_after(terms))
+    }
+
+    #[cfg(feature = "values")]
+    pub(super) fn body(&self) -> Bytes {
+        let mut terms = self.part(Part::Terms);
+        take_lifetime(&mut terms, Duration::ZERO);
+        self.body_after(terms)
+    }
+
+    /// `terms` is what follows the lifetime.
+    #[inline]
+    fn body_after(&self, mut terms: &[u8]) -> Bytes {
+        match (&self.long_body, number(&mut terms).unwrap_or(0) as usize) {
+            (Some(long), _) => long.body.clone(),
+            (None, length) => self.parts.slice(self.parts.len() - length..),
         }
     }
 
@@ -122,21 +135,8 @@ impl Packed {
         Extra(self.parts.slice_ref(self.part(Part::Extra)))
     }
 
-    #[inline]
-    pub(super) fn headers(&self, room: usize) -> HeaderMap {
-        headers::unpack(&self.parts, self.part(Part::Headers), room).unwrap_or_default()
-    }
-
     pub(super) fn header_lines(&self) -> usize {
         headers::lines(self.part(Part::Headers))
-    }
-
-    #[inline]
-    pub(super) fn body(&self) -> Bytes {
-        match &self.long_body {
-            Some(long) => long.body.clone(),
-            None => self.parts.slice_ref(self.part(Part::Body)),
-        }
     }
 
     /// The length of the bytes that it keeps alive.
@@ -152,7 +152,7 @@ impl Packed {
     }
 }
 
-fn terms(entry: &Entry) -> Vec<u8> {
+fn terms(entry: &Entry, body_length: usize) -> Vec<u8> {
     let flag = |flag: u8, is_set: bool| if is_set { flag } else { 0 };
     let mut terms = Vec::with_capacity(24);
     terms.push(flag(MADE_ETAG, entry.content.made_etag) | flag(IS_PURGED, entry.is_purged));
@@ -161,7 +161,26 @@ fn terms(entry: &Entry) -> Vec<u8> {
     for time in windows.into_iter().chain([initial_age, idle]) {
         put_number(&mut terms, whole_millis(time));
     }
+    put_number(&mut terms, body_length as u64);
     terms
+}
+
+/// Takes the flags and the lifetime from `terms`. The stale windows open after `fresh`.
+#[inline]
+fn take_lifetime(terms: &mut &[u8], fresh: Duration) -> Lifetime {
+    *terms = terms.get(1..).unwrap_or_default();
+    let mut time = || match number(terms) {
+        None | Some(0) => Duration::ZERO,
+        Some(millis) => Duration::from_millis(millis),
+    };
+    Lifetime {
+        fresh,
+        while_revalidating: fresh + time(),
+        if_error: fresh + time(),
+        keep: fresh + time(),
+        initial_age: time(),
+        idle: time(),
+    }
 }
 
 /// What glibc takes for an allocation: a word for its size, and steps of 16 bytes.

@@ -61,6 +61,10 @@ impl<V> Node<V> {
     pub(super) fn uses(&self) -> u8 {
         self.uses.load(Relaxed)
     }
+
+    pub(super) fn weight(&self) -> u32 {
+        self.weight
+    }
 }
 
 impl<V> Queues<V> {

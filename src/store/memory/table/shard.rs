@@ -12,7 +12,7 @@ use super::ghosts::Ghosts;
 use super::queues::{Place, Queue, Queues};
 use crate::store::key::Key;
 
-/// The small queue gives way once it has one part in this many of the capacity.
+/// The small queue gives way once it has one part in this many of the shard.
 const SMALL_SHARE: u64 = 10;
 /// A use is a look-up. A hit makes one, and a request that finds its entry stale makes several.
 const USES_TO_STAY: u8 = 2;
@@ -23,14 +23,13 @@ const SWEEP_STEPS: usize = 6;
 pub(super) struct Shard<V> {
     queues: Queues<V>,
     ghosts: Ghosts,
-    capacity: u64,
     /// The next place that [`Self::sweep`] checks.
     cursor: Place,
 }
 
 impl<V: Value> Shard<V> {
-    pub(super) fn new(capacity: u64) -> Self {
-        Self { queues: Queues::new(), ghosts: Ghosts::default(), capacity, cursor: 0 }
+    pub(super) fn new() -> Self {
+        Self { queues: Queues::new(), ghosts: Ghosts::default(), cursor: 0 }
     }
 
     #[inline]
@@ -40,24 +39,17 @@ impl<V: Value> Shard<V> {
         Some(&node.value)
     }
 
-    /// Returns the values that made way. A key that was here keeps its queue and its uses.
-    pub(super) fn insert(&mut self, key: Key, value: V, weight: u32, now: Instant) -> Vec<V> {
-        let mut removed = Vec::new();
-        let (queue, uses) = match self.queues.find(&key) {
+    /// Returns the value that made way. A key that was here keeps its queue and its uses.
+    pub(super) fn insert(&mut self, key: Key, value: V, weight: u32) -> Option<V> {
+        let (queue, uses, removed) = match self.queues.find(&key) {
             Some(place) => {
                 let node = self.queues.node(place);
-                let standing = (node.queue, node.uses());
-                removed.push(self.remove(place));
-                standing
+                (node.queue, node.uses(), Some(self.remove(place)))
             }
-            None if self.ghosts.take(&key) => (Queue::Main, 0),
-            None => (Queue::Small, 0),
+            None if self.queues.is_full() => (Queue::Small, 0, self.evict()),
+            None if self.ghosts.take(&key) => (Queue::Main, 0, None),
+            None => (Queue::Small, 0, None),
         };
-        self.sweep(now, &mut removed);
-        while self.weight() + u64::from(weight) > self.capacity || self.queues.is_full() {
-            let Some(evicted) = self.evict() else { break };
-            removed.push(evicted);
-        }
         self.queues.push(key, value, weight, queue, uses);
         self.ghosts.fit(self.queues.len());
         removed
@@ -68,13 +60,22 @@ impl<V: Value> Shard<V> {
         is_meant(&self.queues.node(place).value).then(|| self.remove_outdated(place))
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.queues.len()
+    }
+
+    pub(super) fn weight_of(&self, key: &Key) -> u32 {
+        self.queues.find(key).map_or(0, |place| self.queues.node(place).weight())
+    }
+
     pub(super) fn weight(&self) -> u64 {
         self.queues.weight(Queue::Small) + self.queues.weight(Queue::Main)
     }
 
     /// Removes a few values that are dead. Eviction alone would leave those in the main queue for as
     /// long as the small one has any to give, and they would keep new values out.
-    fn sweep(&mut self, now: Instant, removed: &mut Vec<V>) {
+    pub(super) fn sweep(&mut self, now: Instant) -> Vec<V> {
+        let mut removed = Vec::new();
         for _ in 0..SWEEP_STEPS.min(self.queues.len()) {
             if self.cursor as usize >= self.queues.len() {
                 self.cursor = 0;
@@ -86,12 +87,13 @@ impl<V: Value> Shard<V> {
                 self.cursor += 1;
             }
         }
+        removed
     }
 
     /// `None` if the shard is empty.
-    fn evict(&mut self) -> Option<V> {
+    pub(super) fn evict(&mut self) -> Option<V> {
         loop {
-            let is_small_due = self.queues.weight(Queue::Small) > self.capacity / SMALL_SHARE
+            let is_small_due = self.queues.weight(Queue::Small) > self.weight() / SMALL_SHARE
                 || self.queues.oldest(Queue::Main).is_none();
             let place =
                 self.queues.oldest(if is_small_due { Queue::Small } else { Queue::Main })?;

@@ -99,6 +99,28 @@ fn a_popular_key_keeps_its_standing_when_its_value_is_replaced_or_removed() {
 }
 
 #[test]
+fn a_value_may_be_larger_than_a_shard_and_stays_while_it_is_in_use() {
+    const MIB: usize = 1 << 20;
+    let table = Table::new(64 * MIB as u64);
+    assert!(table.shards.len() >= 4);
+    let flood = |keys: std::ops::Range<u32>| {
+        for number in keys {
+            table.insert(key(number), thing(MIB / 16));
+            table.get(&key(0));
+        }
+    };
+    flood(1..2000);
+    assert!(table.insert(key(0), thing(32 * MIB)) && !table.insert(key(1), thing(33 * MIB)));
+    (0..2).for_each(|_| _ = table.get(&key(0)));
+    flood(2000..6000);
+    assert!(table.get(&key(0)).is_some());
+    let (lengths, weights): (Vec<usize>, Vec<u64>) =
+        table.shards.iter().map(|shard| (read(shard).len(), read(shard).weight())).unzip();
+    assert_eq!(weights.iter().sum::<u64>(), 64 * MIB as u64);
+    assert!(lengths.iter().all(|length| *length > 512 / lengths.len() / 2), "{lengths:?}");
+}
+
+#[test]
 fn a_node_is_as_large_as_it_is_charged() {
     use crate::store::entry::Item;
     use crate::store::memory::LocalEntry;

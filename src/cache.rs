@@ -1,8 +1,11 @@
 //! [`Cache`], the handle that everything else goes through.
 
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use http::{Extensions, HeaderMap};
 
 use crate::engine::{Engine, HotCopies};
 use crate::http::prepared::PreparedResponse;
@@ -12,6 +15,7 @@ use crate::policy::credentials::Credentials;
 #[cfg(feature = "admin")]
 use crate::policy::registry::Policies;
 use crate::policy::target::outdated_path;
+use crate::store::entry::Edition;
 use crate::store::outdated::{Ending, Outdated};
 use crate::telemetry::mistakes::{NO_WILDCARDS, looks_like_a_pattern};
 use crate::{CacheBuilder, Error, Stats};
@@ -64,7 +68,12 @@ struct Shared {
     #[cfg(feature = "admin")]
     policies: Policies,
     hot_copies: HotCopies<PreparedResponse>,
+    marker: OnceLock<Marker>,
 }
+
+/// Makes extensions for each answer from an entry, out of its edition, its fields and its whole body.
+/// So an addition can know the entry behind a 304 or a HEAD too.
+type Marker = fn(Edition, &HeaderMap, &Bytes) -> Extensions;
 
 impl Cache {
     /// A cache of 64 MiB in this process.
@@ -264,6 +273,7 @@ impl Cache {
             is_disabled,
             warned_of_pattern: AtomicBool::new(false),
             recorded_bytes: Arc::default(),
+            marker: OnceLock::new(),
             #[cfg(feature = "admin")]
             policies: Policies::default(),
         }))
@@ -288,6 +298,16 @@ impl Cache {
 
     pub(crate) fn hot_copies(&self) -> &HotCopies<PreparedResponse> {
         &self.0.hot_copies
+    }
+
+    #[cfg(feature = "precompress")]
+    pub(crate) fn mark_answers_with(&self, marker: Marker) {
+        self.0.marker.get_or_init(|| marker);
+    }
+
+    #[inline]
+    pub(crate) fn marks(&self, edition: Edition, fields: &HeaderMap, body: &Bytes) -> Extensions {
+        self.0.marker.get().map_or_else(Extensions::new, |marker| marker(edition, fields, body))
     }
 
     #[inline]

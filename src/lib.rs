@@ -27,6 +27,7 @@
 //! | Decide in the handler | [`CacheTags`], [`CacheTtl`], [`NoStore`] |
 //! | Cache any serde value | `Cache::value`, with the `values` feature |
 //! | Accept writes at once, and batch them into a database | `Cache::write_behind`, with the `write-behind` feature |
+//! | Compress each cached response once | `CacheLayer::precompress`, with the `precompress` feature |
 //! | Fill ahead of users | [`Warmer`] |
 //! | Find a missing key or invalidation | [`CachePolicy::audit`], [`CachePolicy::shadow`] |
 //! | Answer a prompt from a similar one | `CachePolicy::semantic`, with the `semantic` feature |
@@ -130,6 +131,7 @@ mod manual {
         readme = "../README.md",
         applications = "../docs/applications.md",
         audits = "../docs/audits.md",
+        browsers = "../docs/browsers.md",
         cdn = "../docs/cdn.md",
         guide = "../docs/guide.md",
         http = "../docs/http.md",

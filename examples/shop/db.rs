@@ -12,13 +12,13 @@ use crate::BoxError;
 pub struct Product {
     pub id: u32,
     #[serde(flatten)]
-    details: Details,
+    pub details: Details,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Details {
-    name: String,
-    cents: u32,
+    pub name: String,
+    pub cents: u32,
 }
 
 #[derive(Clone)]

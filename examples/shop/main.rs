@@ -8,6 +8,7 @@
 //! `PORT`, `SHOP_DB` and `ADMIN_TOKEN` choose the port, the database file and the admin page's token.
 
 mod db;
+mod page;
 mod routes;
 mod views;
 
@@ -62,6 +63,7 @@ async fn run() -> Result<(), BoxError> {
   {curl} {base}/products/1    # invalidated: a miss, with the new price
 
   {curl} {base}/products/1/views    # the database has them within a second
+  {curl} {base}/ --compressed    # the front page, which is compressed once
   {curl} {base}/products
   {curl} '{base}/search?q=tea&utm_source=mail'
   {curl} {base}/favourites -H 'authorization: Bearer ann'

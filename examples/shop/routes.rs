@@ -6,7 +6,7 @@ use axum::extract::{FromRequestParts, Path, Query, State};
 use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
 use axum::middleware::from_fn_with_state;
-use axum::response::{IntoResponse, Response};
+use axum::response::{Html, IntoResponse, Response};
 use axum::routing::{get, post, put};
 use axum::{Json, Router};
 use serde::Deserialize;
@@ -14,6 +14,7 @@ use tower_output_cache::{Cache, CacheLayer, CachePolicy, CacheTags, Invalidates}
 
 use crate::BoxError;
 use crate::db::{Db, Details, Product};
+use crate::page;
 use crate::views::{self, Views};
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -29,6 +30,7 @@ pub fn app(db: Db, cache: Cache, views: Views) -> Router {
     let counted = from_fn_with_state(views, views::count);
 
     Router::new()
+        .route("/", get(front_page).route_layer(catalog.clone().public()))
         .route("/products", get(list).route_layer(catalog.clone()))
         .route("/search", get(search).route_layer(catalog.keep_query(["q"])))
         .route("/products/{id}", get(show).route_layer(product).route_layer(counted))
@@ -40,8 +42,12 @@ pub fn app(db: Db, cache: Cache, views: Views) -> Router {
         )
         .route("/favourites/{id}", put(add_favourite))
         .route("/sale", post(sale))
-        .layer(CacheLayer::new(cache))
+        .layer(CacheLayer::new(cache).precompress())
         .with_state(db)
+}
+
+async fn front_page(State(db): State<Db>) -> Result<Html<String>, Failure> {
+    Ok(Html(page::catalog(&db.search(String::new()).await?)))
 }
 
 async fn list(State(db): State<Db>) -> Result<Json<Vec<Product>>, Failure> {

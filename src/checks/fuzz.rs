@@ -9,10 +9,11 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
 use tokio::time::Instant;
 
 use crate::CachePolicy;
+use crate::http::fragments::Fragment;
 use crate::http::range::{self, Wanted};
 use crate::http::{
-    conditional, cookie, csp, directives::Directives, fields, grpc, json, query::QueryFilter,
-    spelling, tags, target,
+    coding, conditional, cookie, csp, directives::Directives, fields, grpc, json,
+    query::QueryFilter, spelling, tags, target,
 };
 use crate::policy::credentials::Credentials;
 use crate::policy::request::{hide_cookies, variant_key};
@@ -123,7 +124,10 @@ fn headers(input: &[u8]) {
     assert!(credentials.cookies_in(&seen).eq(credentials.cookies_in(&headers)));
     assert!(cookie::all(&seen).all(|sent| sent.is_empty() || credentials.counts_cookie(sent)));
     grpc::status(&headers, input, None);
-    csp::page_has_nonce(&headers, input);
+    csp::page_has_nonce(input);
+    assert!(coding::weights(&headers, ["gzip", "br"]).iter().all(|weight| *weight <= 1000));
+    assert!(coding::decoded(&headers, input, input.len()).map_or(0, |it| it.len()) <= input.len());
+    Fragment::of(&headers).add_vary(&mut headers.clone());
     conditional::is_not_modified(&headers, &headers, Some(Duration::ZERO));
     conditional::range_applies(&headers, &headers);
     assert!(fields::replayable(&headers, &[]).len() <= headers.len());

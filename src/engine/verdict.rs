@@ -8,7 +8,7 @@ use quick_cache::DefaultHashBuilder;
 
 use super::nested::Inherited;
 use crate::Reason;
-use crate::store::entry::{Content, Entry, Lifetime, Variant};
+use crate::store::entry::{Content, Edition, Entry, Lifetime, Variant};
 use crate::store::labels::Labels;
 use crate::store::reuse::Failure;
 use crate::store::scope::{MAX_SCOPES, Scope};
@@ -54,6 +54,10 @@ impl NewEntry {
     /// A large body is the entry's own copy, so that the caller needn't keep another.
     pub(crate) fn content(&self) -> &Content {
         &self.entry.content
+    }
+
+    pub(crate) fn edition(&self) -> Edition {
+        self.entry.edition
     }
 }
 

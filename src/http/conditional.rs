@@ -84,7 +84,7 @@ pub(crate) fn confirms(not_modified: &HeaderMap, stored: &HeaderMap) -> bool {
 }
 
 /// A tag may hold commas, and a backslash in it escapes nothing.
-fn entity_tags(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(crate) fn entity_tags(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut quoted = false;
     let separates = move |&byte: &u8| {
         quoted ^= byte == b'"';
@@ -94,7 +94,7 @@ fn entity_tags(line: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// A tag without its weakness mark, for the weak comparison (§8.8.3.2).
-fn opaque(tag: &[u8]) -> &[u8] {
+pub(crate) fn opaque(tag: &[u8]) -> &[u8] {
     match tag.trim_ascii() {
         [b'W' | b'w', b'/', rest @ ..] => rest,
         tag => tag,

@@ -3,12 +3,10 @@
 use http::HeaderMap;
 use http::header::{CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY_REPORT_ONLY};
 
-use super::fields::media_type;
-
 const NONCE: &[u8] = b"'nonce-";
 
 /// Whether an HTML page uses or states a nonce. A layer further out may be about to add the header.
-pub(crate) fn page_has_nonce(response: &HeaderMap, body: &[u8]) -> bool {
+pub(crate) fn page_has_nonce(body: &[u8]) -> bool {
     let has_nonce = |tag: &[u8]| {
         let is = |name: &str| starts_with(tag, name.as_bytes());
         let attributes = || tag.split(|&byte| byte == b'>').next().unwrap_or(tag);
@@ -18,8 +16,7 @@ pub(crate) fn page_has_nonce(response: &HeaderMap, body: &[u8]) -> bool {
             is("meta") && contains(attributes(), NONCE)
         }
     };
-    media_type(response).eq_ignore_ascii_case(b"text/html")
-        && body.split(|&byte| byte == b'<').skip(1).any(has_nonce)
+    body.split(|&byte| byte == b'<').skip(1).any(has_nonce)
 }
 
 /// Templates leave an empty one behind where there is no policy.

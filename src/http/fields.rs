@@ -135,3 +135,8 @@ pub(crate) fn announces_body(request: &HeaderMap) -> bool {
 pub(crate) fn media_type(headers: &HeaderMap) -> &[u8] {
     headers.get(CONTENT_TYPE).map_or(&[], |value| split_once(value.as_bytes(), b';').0.trim_ascii())
 }
+
+#[inline]
+pub(crate) fn is_html(response: &HeaderMap) -> bool {
+    media_type(response).eq_ignore_ascii_case(b"text/html")
+}

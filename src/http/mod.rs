@@ -1,11 +1,13 @@
 //! The rules of HTTP caching, as functions that do no I/O.
 
+pub(crate) mod coding;
 pub(crate) mod conditional;
 pub(crate) mod cookie;
 pub(crate) mod csp;
 pub(crate) mod date;
 pub(crate) mod directives;
 pub(crate) mod fields;
+pub(crate) mod fragments;
 pub(crate) mod freshness;
 pub(crate) mod grpc;
 #[cfg(feature = "json")]

@@ -41,10 +41,10 @@ fn sorted(mut names: Vec<String>) -> Option<Arc<[String]>> {
 }
 
 /// Makes a response's `Vary` name these fields as well, on one line.
-pub(crate) fn add<'a>(response: &mut HeaderMap, names: impl Iterator<Item = &'a HeaderName>) {
+pub(crate) fn add<'a>(response: &mut HeaderMap, names: impl IntoIterator<Item = &'a str>) {
     let mut listed: Vec<&[u8]> = members(response, VARY).collect();
     let own = listed.len();
-    for name in names.map(|name| name.as_str().as_bytes()) {
+    for name in names.into_iter().map(str::as_bytes) {
         if !listed.iter().any(|known| *known == b"*" || known.eq_ignore_ascii_case(name)) {
             listed.push(name);
         }

@@ -7,8 +7,10 @@ use http_body::Body;
 use tower::{Layer, Service};
 
 use super::dispatch::dispatch;
+#[cfg(feature = "precompress")]
+use super::precompress::Precompressor;
 use super::write::{self, Write};
-use super::{CacheBody, CacheFuture, PolicyFuture, client};
+use super::{CacheBody, CacheFuture, Inner, InnerBody, PolicyFuture, client};
 use crate::error::BoxError;
 use crate::{Cache, CachePolicy};
 
@@ -35,13 +37,21 @@ pub struct CacheLayer {
     cache: Cache,
     default_policy: Option<CachePolicy>,
     finishes_writes: bool,
+    #[cfg(feature = "precompress")]
+    precompressor: Option<Precompressor>,
 }
 
 impl CacheLayer {
     /// A layer for the whole router. Add it after the routes.
     pub fn new(cache: Cache) -> Self {
         cache.engine().expect_reads();
-        Self { cache, default_policy: None, finishes_writes: false }
+        Self {
+            cache,
+            default_policy: None,
+            finishes_writes: false,
+            #[cfg(feature = "precompress")]
+            precompressor: None,
+        }
     }
 
     /// Caches every route that has no policy of its own. This is also how a service without a
@@ -64,6 +74,41 @@ impl CacheLayer {
     /// [`Invalidates`](crate::Invalidates) always go on.
     pub fn finish_abandoned_writes(mut self, enabled: bool) -> Self {
         self.finishes_writes = enabled;
+        self
+    }
+
+    /// Sends cached responses as brotli, zstd or gzip, by each client's `Accept-Encoding`. One fill
+    /// serves them all, and each is encoded once on an instance, off the runtime's threads.
+    ///
+    /// ```
+    /// # #[cfg(feature = "axum")] {
+    /// use tower_http::compression::CompressionLayer;
+    /// use tower_output_cache::{Cache, CacheLayer};
+    ///
+    /// let app: axum::Router = axum::Router::new()
+    ///     .layer(CacheLayer::new(Cache::memory()).precompress())
+    ///     .layer(CompressionLayer::new()); // outside, for the responses that aren't cached
+    /// # }
+    /// ```
+    ///
+    /// It leaves alone a range, a body under 256 bytes, a type that is compressed already, and a
+    /// response with `no-transform`, a digest or a `Content-Encoding`.
+    ///
+    /// **A compressed page's length can give away a secret in it,** if the page also repeats text from
+    /// its request (BREACH). Mask a CSRF token for each response, or give such a page `no-transform`.
+    #[cfg(feature = "precompress")]
+    pub fn precompress(self) -> Self {
+        match self.precompressor {
+            Some(_) => self,
+            None => self.precompress_capacity(Precompressor::DEFAULT_CAPACITY),
+        }
+    }
+
+    /// [`precompress`](Self::precompress), with this much memory for the encoded copies in place of
+    /// 32 MiB. It is at least 1 MiB. A body whose copy would take over a quarter of it is sent plain.
+    #[cfg(feature = "precompress")]
+    pub fn precompress_capacity(mut self, bytes: usize) -> Self {
+        self.precompressor = Some(Precompressor::new(&self.cache, bytes));
         self
     }
 }
@@ -103,7 +148,24 @@ where
         }
     }
 
-    fn call(&mut self, mut request: Request<B>) -> Self::Future {
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        #[cfg(feature = "precompress")]
+        if let Some(precompressor) = self.layer.precompressor.clone() {
+            let answer = precompressor.around(request, |request| self.pass_on(request));
+            return CacheFuture::answered(answer);
+        }
+        self.pass_on(request)
+    }
+}
+
+impl<S> CacheService<S> {
+    #[inline]
+    fn pass_on<B, R>(&mut self, mut request: Request<B>) -> CacheFuture<S::Future, R, S::Error>
+    where
+        S: Inner<B, R>,
+        B: Send + 'static,
+        R: InnerBody,
+    {
         let (cache, is_read) = (&self.layer.cache, request.method().is_safe());
         let is_outermost = request.extensions_mut().insert(cache.clone()).is_none();
         if is_outermost {

@@ -13,6 +13,8 @@ mod hit;
 mod layer;
 mod miss;
 pub(crate) mod nesting;
+#[cfg(feature = "precompress")]
+mod precompress;
 mod report;
 mod wrappers;
 mod write;

@@ -8,6 +8,7 @@ use tracing::Span;
 
 use super::{CacheBody, axum, nesting};
 use crate::http::fields;
+use crate::http::fragments::Fragment;
 use crate::policy::downstream;
 use crate::policy::rules::Rules;
 use crate::telemetry::{Outcome, RouteId};
@@ -36,6 +37,7 @@ pub(super) struct Report {
     cache: Option<(Cache, RouteId)>,
     rules: Arc<Rules>,
     depth: u8,
+    fragment: Fragment,
     is_shadowed: bool,
     listener: Option<Listener>,
     pub(super) span: Span,
@@ -54,6 +56,7 @@ impl Report {
             cache,
             rules: Arc::clone(rules),
             depth,
+            fragment: Fragment::of(&request.headers),
             is_shadowed,
             listener: request.extensions.get().cloned(),
             span,
@@ -79,7 +82,13 @@ impl Report {
             self.count(outcome);
             let (cache, status) = (self.cache.as_ref().map(|(cache, _)| cache), response.status());
             if !self.is_shadowed {
-                add_cache_headers(cache, &self.rules, (status, outcome), response.headers_mut());
+                add_cache_headers(
+                    cache,
+                    &self.rules,
+                    self.fragment,
+                    (status, outcome),
+                    response.headers_mut(),
+                );
             } else if self.sends_status() {
                 let _ = response
                     .headers_mut()
@@ -124,10 +133,17 @@ impl Report {
 pub(super) fn add_cache_headers(
     cache: Option<&Cache>,
     rules: &Rules,
+    fragment: Fragment,
     (status, outcome): (StatusCode, Outcome),
     headers: &mut HeaderMap,
 ) {
-    downstream::add_headers(rules, cache.map(Cache::credentials), (status, outcome), headers);
+    downstream::add_headers(
+        rules,
+        cache.map(Cache::credentials),
+        fragment,
+        (status, outcome),
+        headers,
+    );
     if cache.is_none_or(Cache::sends_status) {
         add_status(headers, outcome);
     }

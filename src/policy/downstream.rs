@@ -7,6 +7,7 @@ use super::credentials::Credentials;
 use super::rules::Rules;
 use crate::Reason;
 use crate::http::directives::CDN_CACHE_CONTROL;
+use crate::http::fragments::Fragment;
 use crate::http::{fields, vary};
 use crate::telemetry::Outcome;
 
@@ -15,6 +16,7 @@ static COOKIE_NAME: HeaderName = COOKIE;
 pub(crate) fn add_headers(
     rules: &Rules,
     credentials: Option<&Credentials>,
+    fragment: Fragment,
     (status, outcome): (StatusCode, Outcome),
     headers: &mut HeaderMap,
 ) {
@@ -32,7 +34,11 @@ pub(crate) fn add_headers(
         let credentials = credentials.map_or(&[][..], Credentials::headers);
         let mut keyed = rules.key_headers.iter().chain(cookie).chain(credentials).peekable();
         if keyed.peek().is_some() {
-            vary::add(headers, keyed);
+            vary::add(headers, keyed.map(HeaderName::as_str));
+        }
+        // A page says so before any fragment is asked for, or a CDN would answer those requests with it.
+        if rules.learned.serves_fragments(fragment) || fields::is_html(headers) {
+            fragment.add_vary(headers);
         }
     }
     // A CDN must not keep a response that a purge of one of its tags would miss.

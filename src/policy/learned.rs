@@ -7,6 +7,7 @@ use std::sync::{OnceLock, PoisonError, RwLock};
 
 use quick_cache::sync::Cache;
 
+use crate::http::fragments::Fragment;
 use crate::store::key::Key;
 use crate::telemetry::mistakes::Complaints;
 use crate::util::random;
@@ -18,6 +19,9 @@ pub(crate) struct Learned {
     /// Tells this policy and its clones from all others, even from one with the same settings.
     pub(crate) id: u64,
     pub(crate) complaints: Complaints,
+    /// A response had to be read, and was in a coding that this build can't decode.
+    met_unknown_coding: AtomicBool,
+    serves_fragments: AtomicBool,
     has_inner_policies: AtomicBool,
     /// By route pattern, where the policy has another further in. One policy may sit at several
     /// depths of a route.
@@ -48,6 +52,24 @@ pub(crate) struct Place {
 struct RecentSet(OnceLock<Cache<u64, ()>>, RandomState);
 
 impl Learned {
+    pub(crate) fn has_met_unknown_coding(&self) -> bool {
+        self.met_unknown_coding.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn note_unknown_coding(&self) {
+        self.met_unknown_coding.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether a fragment has been asked for, by this request or an earlier one.
+    #[inline]
+    pub(crate) fn serves_fragments(&self, this_request: Fragment) -> bool {
+        let was_known = self.serves_fragments.load(Ordering::Relaxed);
+        if this_request.is_asked_for() && !was_known {
+            self.serves_fragments.store(true, Ordering::Relaxed);
+        }
+        was_known || this_request.is_asked_for()
+    }
+
     #[inline]
     pub(crate) fn has_inner_policies(&self) -> bool {
         self.has_inner_policies.load(Ordering::Relaxed)
@@ -101,6 +123,8 @@ impl Default for Learned {
         Self {
             id: random(),
             complaints: Complaints::default(),
+            met_unknown_coding: AtomicBool::new(false),
+            serves_fragments: AtomicBool::new(false),
             has_inner_policies: AtomicBool::new(false),
             inner_policies: RwLock::default(),
             inner_policy_paths: RecentSet::default(),

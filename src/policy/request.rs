@@ -10,7 +10,8 @@ use super::credentials::Credentials;
 use super::rules::{Audience, BodyKey, Mode, Rules};
 use super::target::Rewritten;
 use crate::Reason;
-use crate::http::{cookie, fields, vary};
+use crate::http::fragments::{self, Fragment};
+use crate::http::{coding, cookie, fields, vary};
 use crate::store::key::{Key, KeyHasher};
 
 pub(crate) const KEY_KIND: &str = "http";
@@ -41,13 +42,13 @@ pub(crate) struct Nesting {
     pub(crate) outer_scopes: Option<u64>,
 }
 
-/// A request's fields, unless none of them can make it bypass the cache or get less than a whole
-/// entry. One pass over them costs less than a search for each of these.
+/// A request's fields, unless none of them can make it bypass the cache, or get a fragment or less than
+/// a whole entry. One pass over them costs less than a search for each of these.
 pub(crate) fn special_fields<'a>(
     headers: &'a HeaderMap,
     credentials: &[HeaderName],
 ) -> Option<&'a HeaderMap> {
-    let is_special = |name: &HeaderName| {
+    let is_special = |(name, value): (&HeaderName, &HeaderValue)| {
         let text = name.as_str();
         text.starts_with("if-")
             || matches!(
@@ -60,8 +61,9 @@ pub(crate) fn special_fields<'a>(
                     | "upgrade"
             )
             || credentials.contains(name)
+            || fragments::is_chosen_by(name, value)
     };
-    headers.keys().any(is_special).then_some(headers)
+    headers.iter().any(is_special).then_some(headers)
 }
 
 impl RequestFacts<'_> {
@@ -109,7 +111,13 @@ impl RequestFacts<'_> {
             }
         }
 
-        // These two labels have a space, so neither can be taken for a credential's name.
+        // These labels have a space, so none can be taken for a credential's name.
+        if self.fragment().is_asked_for() {
+            let is_keyed = |name: &str| rules.key_headers.iter().any(|keyed| keyed == name);
+            for (name, value) in self.fragment().lines(headers).filter(|line| !is_keyed(line.0)) {
+                hasher.part("fragment field").part(name).part(value);
+            }
+        }
         if let Some(outer_scopes) = nesting.outer_scopes {
             hasher.part("outer scopes").part(outer_scopes.to_be_bytes());
         }
@@ -122,6 +130,11 @@ impl RequestFacts<'_> {
             }
         }
         Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn fragment(&self) -> Fragment {
+        self.special_fields.map(Fragment::of).unwrap_or_default()
     }
 
     fn admit(&self, rules: &Rules) -> Result<(), Reason> {
@@ -165,7 +178,11 @@ pub(crate) fn key_with_body(
     headers: &HeaderMap,
     body: &[u8],
 ) -> Result<Key, Reason> {
-    refuse_if(rules.vetoes.bodies.iter().any(|bypasses| bypasses(body)), Reason::BypassIf)?;
+    if !rules.vetoes.bodies.is_empty() {
+        let plain = coding::decoded(headers, body, rules.max_request_body_size);
+        let plain = plain.map_err(|_| Reason::ContentEncoding)?;
+        refuse_if(rules.vetoes.bodies.iter().any(|bypasses| bypasses(&plain)), Reason::BypassIf)?;
+    }
     Ok(body_key(rules, key, headers, body))
 }
 

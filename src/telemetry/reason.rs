@@ -117,6 +117,8 @@ reasons! {
     Wrote = "wrote",
     /// `Invalidates` did nothing, since the method is a read. `on_reads()` changes that.
     ReadNotInvalidating = "read-not-invalidating",
+    /// A veto or the check for nonces has to read the body, which can't be decoded from its `Content-Encoding`.
+    ContentEncoding = "content-encoding",
 }
 
 impl Reason {

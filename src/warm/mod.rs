@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::HOST;
+use http::header::{ACCEPT_ENCODING, HOST};
 use http::{HeaderValue, Request, Response};
 use http_body::Body;
 use tokio::task::JoinSet;
@@ -23,8 +23,11 @@ use crate::error::BoxError;
 use crate::middleware::WarmingProbe;
 use crate::store::entry::MAX_TTL;
 use crate::telemetry::Outcome;
-use crate::util::lock;
 use crate::{CacheBody, RequestBody};
+
+/// As browsers and CDNs send it: most browsers, older Safari, any browser without TLS, and CDNs.
+const USUAL_ENCODINGS: [&str; 5] =
+    ["gzip, deflate, br, zstd", "gzip, deflate, br", "gzip, deflate", "gzip, br", "gzip"];
 
 type OnProgress = Arc<dyn Fn(WarmProgress<'_>) + Send + Sync>;
 
@@ -49,7 +52,8 @@ type OnProgress = Arc<dyn Fn(WarmProgress<'_>) + Send + Sync>;
 /// ```
 ///
 /// Nothing goes over the network: the app is called in this process. But a key includes the host,
-/// so name the one that clients send, and send the headers that the responses vary by.
+/// so name the one that clients send, and send the headers that the responses vary by. If a page is
+/// compressed inside its policy, a request without `Accept-Encoding` is repeated with the usual ones.
 #[must_use]
 pub struct Warmer<S> {
     app: S,
@@ -201,7 +205,7 @@ where
     let url = request.uri().to_string();
     // In a task of its own, so that a handler's panic is one failure among the results.
     let mut task = JoinSet::new();
-    task.spawn(timeout(limit, send(app, request, fresh_for)).in_current_span());
+    task.spawn(timeout(limit, send_for_each_encoding(app, request, fresh_for)).in_current_span());
     let outcome = match task.join_next().await {
         Some(Ok(Ok(Ok(outcome)))) => outcome,
         Some(Ok(Ok(Err(error)))) => WarmOutcome::Failed(error.to_string()),
@@ -211,11 +215,38 @@ where
     Warmed { url, outcome }
 }
 
-async fn send<S, R>(
+/// Of several outcomes it gives the first that left the page uncached, or else whether any stored it.
+async fn send_for_each_encoding<S, R>(
     mut app: S,
     mut request: Request<Bytes>,
     fresh_for: Duration,
 ) -> Result<WarmOutcome, BoxError>
+where
+    S: Service<Request<RequestBody>, Response = Response<R>, Error: Into<BoxError>>,
+    R: Body<Error: Into<BoxError>>,
+{
+    let (mut outcome, probe) = send(&mut app, request.clone(), fresh_for).await?;
+    if request.headers().contains_key(ACCEPT_ENCODING) || !probe.varies_by_encoding() {
+        return Ok(outcome);
+    }
+    for encodings in USUAL_ENCODINGS {
+        if !matches!(outcome, WarmOutcome::Stored | WarmOutcome::AlreadyCached) {
+            break;
+        }
+        request.headers_mut().try_insert(ACCEPT_ENCODING, HeaderValue::from_static(encodings))?;
+        match send(&mut app, request.clone(), fresh_for).await?.0 {
+            WarmOutcome::AlreadyCached => {}
+            next => outcome = next,
+        }
+    }
+    Ok(outcome)
+}
+
+async fn send<S, R>(
+    app: &mut S,
+    mut request: Request<Bytes>,
+    fresh_for: Duration,
+) -> Result<(WarmOutcome, WarmingProbe), BoxError>
 where
     S: Service<Request<RequestBody>, Response = Response<R>, Error: Into<BoxError>>,
     R: Body<Error: Into<BoxError>>,
@@ -225,13 +256,13 @@ where
     {
         request.headers_mut().try_entry(HOST)?.or_try_insert(host)?;
     }
-    let outcome = WarmingProbe::attach(request.extensions_mut(), fresh_for);
+    let probe = WarmingProbe::attach(request.extensions_mut(), fresh_for);
     let request = request.map(|body| RequestBody::new(CacheBody::<RequestBody>::from(body)));
     poll_fn(|cx| app.poll_ready(cx)).await.map_err(Into::into)?;
     let (head, body) = app.call(request).await.map_err(Into::into)?.into_parts();
 
     // The cache has read the body if it had any use for it. One that broke off has the cause.
-    let (outcome, mut body) = (*lock(&outcome), pin!(body));
+    let (outcome, mut body) = (probe.outcome(), pin!(body));
     if outcome == Some(Outcome::Miss(Err(Reason::BrokenBody))) {
         while let Some(frame) =
             poll_fn(|cx| body.as_mut().poll_frame(cx).map_ok(drop).map_err(Into::into)).await
@@ -239,7 +270,7 @@ where
             frame?;
         }
     }
-    Ok(WarmOutcome::of(outcome, head.status))
+    Ok((WarmOutcome::of(outcome, head.status), probe))
 }
 
 impl<S> fmt::Debug for Warmer<S> {

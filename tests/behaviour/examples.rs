@@ -51,6 +51,30 @@ async fn the_shop_shows_a_miss_a_hit_and_an_invalidation() {
 }
 
 #[tokio::test]
+#[ignore = "needs Chromium: scripts/test --all"]
+async fn a_browser_loads_the_shop_compressed_and_revalidates_it() {
+    let directory = tempfile::tempdir().unwrap();
+    let shop = shop("memory:", &directory);
+    let mut browser = crate::chromium::Browser::open(&shop.base).await;
+    browser.shows("24.00").await;
+    let timing = "performance.getEntriesByType('navigation')[0]";
+    browser.until(&format!("{timing}.encodedBodySize > 0")).await;
+    browser.until(&format!("{timing}.encodedBodySize < {timing}.decodedBodySize")).await;
+
+    let fetch = "window.seen = ''; fetch('/').then(async r => seen = \
+                 [r.headers.get('content-encoding'), r.headers.get('cache-status'), await r.text()].join())";
+    browser.evaluate(fetch).await;
+    browser.until("seen.startsWith('br,tower-output-cache; hit') && seen.includes('24.00')").await;
+    // A 304 transfers no body.
+    browser.until("performance.getEntriesByType('resource')[0]?.transferSize == 300").await;
+
+    shop.send("PUT", "/products/1", &[JSON], r#"{"name":"<b>Pot","cents":1000}"#).await;
+    browser.evaluate("location.reload()").await;
+    browser.shows("<b>Pot").await;
+    browser.close().await;
+}
+
+#[tokio::test]
 async fn two_copies_of_the_shop_share_one_cache() {
     let (redis, directory) = (Redis::start(), tempfile::tempdir().unwrap());
     let [first, second] = [(); 2].map(|()| shop(&redis.url(), &directory));

@@ -9,6 +9,8 @@ mod support;
 
 mod admin;
 mod apps;
+mod browsers;
+mod chromium;
 mod examples;
 mod http;
 mod middleware;

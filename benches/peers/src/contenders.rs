@@ -24,6 +24,8 @@ use tower_http_cache::backend::{CacheBackend, memory::InMemoryBackend, redis::Re
 use tower_output_cache::{Cache, CacheLayer, CachePolicy, CacheTags};
 
 pub const TTL: Duration = Duration::from_secs(3600);
+static JSON_TYPE: http::HeaderValue = http::HeaderValue::from_static("application/json");
+static HTML_TYPE: http::HeaderValue = http::HeaderValue::from_static("text/html; charset=utf-8");
 const JSON: [(http::HeaderName, http::HeaderValue); 1] =
     [(http::header::CONTENT_TYPE, http::HeaderValue::from_static("application/json"))];
 
@@ -51,17 +53,31 @@ pub struct Handler {
     /// `None` where counting would slow the handler being measured.
     calls: Option<&'static AtomicU64>,
     allocates: bool,
+    content_type: &'static http::HeaderValue,
 }
 
 impl Handler {
     pub fn new(length: usize, contender: Contender) -> Self {
         let calls = contender.caches().then(|| &*Box::leak(Box::default()));
-        Self { body: crate::codecs::json(length).leak(), calls, allocates: false }
+        Self {
+            body: crate::codecs::json(length).leak(),
+            calls,
+            allocates: false,
+            content_type: &JSON_TYPE,
+        }
     }
 
     /// Makes a new body each time, so that a cache which keeps the handler's has to pay for it.
     pub fn allocating(self) -> Self {
         Self { allocates: true, ..self }
+    }
+
+    pub fn with_html(self, page: &'static str) -> Self {
+        Self { body: page.as_bytes(), content_type: &HTML_TYPE, ..self }
+    }
+
+    fn fields(self) -> [(http::HeaderName, http::HeaderValue); 1] {
+        [(http::header::CONTENT_TYPE, self.content_type.clone())]
     }
 
     pub fn calls(self) -> u64 {
@@ -78,13 +94,13 @@ impl Handler {
     }
 
     pub fn route(self) -> MethodRouter {
-        get(async move || (JSON, self.call()))
+        get(async move || (self.fields(), self.call()))
     }
 
     /// For the peers that can't take axum's body: this is the cheapest one that they can.
     fn response(self) -> Result<http::Response<Full<Bytes>>, Infallible> {
         let mut response = http::Response::new(Full::new(self.call()));
-        response.headers_mut().extend(JSON);
+        response.headers_mut().extend(self.fields());
         Ok(response)
     }
 }

@@ -1,6 +1,7 @@
 //! This crate beside its peers. `scripts/bench` runs every section, or those that it is given.
 
 mod behaviour;
+mod browser;
 mod chart;
 mod codecs;
 mod contenders;
@@ -22,8 +23,9 @@ use std::process::ExitCode;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-const SECTIONS: [(&str, fn()); 14] = [
+const SECTIONS: [(&str, fn()); 15] = [
     ("http", over_http::hot_key),
+    ("browser", browser::run),
     ("keys", over_http::many_keys),
     ("process", in_process::hit),
     ("threads", in_process::two_threads),

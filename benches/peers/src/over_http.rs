@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::process::Command;
 
+use axum::Router;
 use axum::serve::ListenerExt;
 use tokio::sync::oneshot;
 
@@ -13,8 +14,8 @@ use crate::table::{Series, heading, interleave};
 
 const KEYS: u64 = 10_000;
 
-struct Server {
-    address: SocketAddr,
+pub struct Server {
+    pub address: SocketAddr,
     handler: Handler,
     _stop: oneshot::Sender<()>,
 }
@@ -23,11 +24,18 @@ impl Server {
     /// Starts it with `keys` entries cached.
     fn start(contender: Contender, length: usize, keys: u64, url: String, database: usize) -> Self {
         let handler = Handler::new(length, contender);
+        Self::of(handler, async move || {
+            let app = contender.app(handler, &url, database).await;
+            request_each(&app, keys).await;
+            app
+        })
+    }
+
+    pub fn of(handler: Handler, app: impl AsyncFnOnce() -> Router + Send + 'static) -> Self {
         let ((stop, stopped), (ready, address)) = (oneshot::channel(), oneshot::channel());
         std::thread::spawn(move || {
             crate::runtime().block_on(async {
-                let app = contender.app(handler, &url, database).await;
-                request_each(&app, keys).await;
+                let app = app().await;
                 let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.expect("a port");
                 let _ = ready.send(listener.local_addr().expect("an address"));
                 let listener = listener.tap_io(|stream| _ = stream.set_nodelay(true));
@@ -38,9 +46,10 @@ impl Server {
     }
 
     /// How many requests it answered in a second's load, and their rate.
-    fn load(&self, keys: u64) -> (f64, f64) {
+    pub fn load(&self, keys: u64, fields: &[&str]) -> (f64, f64) {
         let mut wrk = Command::new("wrk");
         wrk.args(["-t1", "-c64", "-d1s", "-H", "Host: shop.test"]);
+        wrk.args(fields.iter().flat_map(|field| ["-H", field]));
         if keys > 1 {
             wrk.args(["-s", concat!(env!("CARGO_MANIFEST_DIR"), "/src/keys.lua")]);
         }
@@ -79,7 +88,7 @@ fn compare(
     let mut commands = vec![Series::default(); servers.len()];
     let rates = interleave(crate::rounds(21), servers.len(), |index| {
         let before = redis.commands();
-        let (requests, rate) = servers[index].load(keys);
+        let (requests, rate) = servers[index].load(keys, &[]);
         commands[index].0.push((redis.commands() - before) / requests);
         rate
     });

@@ -35,7 +35,7 @@ pin_project! {
     #[project = Projected]
     enum Source<R> {
         Whole { bytes: Bytes },
-        WithTrailers { frames: Box<Remainder<R>> },
+        Frames { frames: Box<Remainder<R>> },
         Inner { #[pin] body: R },
         Playback { playback: Box<Playback<R>> },
     }
@@ -50,7 +50,7 @@ impl<R> CacheBody<R> {
         let Some(trailers) = trailers else { return Self::whole(bytes) };
         let data = (!bytes.is_empty()).then(|| Frame::data(bytes));
         let frames = data.into_iter().chain([Frame::trailers(trailers)]).map(Ok).collect();
-        Self { source: Source::WithTrailers { frames: Box::new(Remainder { frames, body: None }) } }
+        Self { source: Source::Frames { frames: Box::new(Remainder { frames, body: None }) } }
     }
 
     pub(super) fn inner(body: R) -> Self {
@@ -65,6 +65,33 @@ impl<R> CacheBody<R> {
     pub(super) fn take_recording(&mut self) -> Option<JoinHandle<Option<Stored>>> {
         let Source::Playback { playback } = &mut self.source else { return None };
         playback.take_recording()
+    }
+}
+
+#[cfg(feature = "precompress")]
+impl<R: Body<Error: Into<BoxError>>> CacheBody<R> {
+    /// Whether it has exactly these bytes ready, and nothing after them. It is still whole afterwards.
+    pub(super) fn compare(self, expected: &Bytes) -> (bool, Self) {
+        let is_same = |data: &Bytes| std::ptr::eq(&data[..], &expected[..]) || data == expected;
+        let mut body = match self.source {
+            Source::Whole { bytes } => return (is_same(&bytes), Self::whole(bytes)),
+            Source::Inner { body } if body.size_hint().exact() == Some(expected.len() as u64) => {
+                Box::pin(body)
+            }
+            source => return (false, Self { source }),
+        };
+        let polled = poll_bytes(body.as_mut(), &mut Context::from_waker(std::task::Waker::noop()));
+        let (first, body) = match polled {
+            Poll::Ready(Some(Ok(frame))) if frame.is_data() && body.is_end_stream() => {
+                let data = frame.into_data().unwrap_or_default();
+                return (is_same(&data), Self::whole(data));
+            }
+            Poll::Ready(None) => (None, None),
+            Poll::Ready(first) => (first, Some(body)),
+            Poll::Pending => (None, Some(body)),
+        };
+        let frames = Box::new(Remainder { frames: first.into_iter().collect(), body });
+        (false, Self { source: Source::Frames { frames } })
     }
 }
 
@@ -91,7 +118,7 @@ impl<R: Body<Error: Into<BoxError>>> Body for CacheBody<R> {
             Projected::Whole { bytes } => {
                 Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
             }
-            Projected::WithTrailers { frames } => frames.poll_frame(cx),
+            Projected::Frames { frames } => frames.poll_frame(cx),
             Projected::Inner { body } => poll_bytes(body, cx),
             Projected::Playback { playback } => playback.poll_frame(cx),
         }
@@ -100,7 +127,7 @@ impl<R: Body<Error: Into<BoxError>>> Body for CacheBody<R> {
     fn is_end_stream(&self) -> bool {
         match &self.source {
             Source::Whole { bytes } => bytes.is_empty(),
-            Source::WithTrailers { frames } => frames.frames.is_empty(),
+            Source::Frames { frames } => frames.frames.is_empty() && frames.body.is_none(),
             Source::Inner { body } => body.is_end_stream(),
             Source::Playback { .. } => false,
         }
@@ -109,7 +136,7 @@ impl<R: Body<Error: Into<BoxError>>> Body for CacheBody<R> {
     fn size_hint(&self) -> SizeHint {
         match &self.source {
             Source::Whole { bytes } => SizeHint::with_exact(bytes.len() as u64),
-            Source::WithTrailers { .. } => SizeHint::new(),
+            Source::Frames { .. } => SizeHint::new(),
             Source::Inner { body } => body.size_hint(),
             Source::Playback { playback } => playback.size_hint(),
         }

@@ -24,7 +24,7 @@ const ADDED_HEADERS: usize = 3;
 pub(super) fn from_this_process(
     cache: &Cache,
     rules: &Rules,
-    RequestFacts { parts: request, route, special_fields, .. }: RequestFacts<'_>,
+    facts @ RequestFacts { parts: request, route, special_fields, .. }: RequestFacts<'_>,
     key: &KeyHasher,
 ) -> Result<Response<Bytes>, Key> {
     let (entries, counters, now) =
@@ -33,8 +33,12 @@ pub(super) fn from_this_process(
     let serve = |local: &LocalEntry, headers: HeaderMap, body: Bytes| {
         let route = counters.route(route);
         counters.request(route, outcome(local), &counters.span(route));
+        let marks = cache.marks(local.edition, &headers, &body);
         let whole = (local.status, headers, body);
-        respond::from_parts(whole, &request.method, special_fields, || local.elapsed(now))
+        let mut response =
+            respond::from_parts(whole, &request.method, special_fields, || local.elapsed(now));
+        *response.extensions_mut() = marks;
+        response
     };
 
     // First this thread's hot copy. The text of a per-user key may be a credential, so it gets none.
@@ -60,7 +64,13 @@ pub(super) fn from_this_process(
         return Err(key);
     }
     respond::set_age(&mut headers, lifetime.initial_age + elapsed);
-    add_cache_headers(Some(cache), rules, (local.status, outcome(&local)), &mut headers);
+    add_cache_headers(
+        Some(cache),
+        rules,
+        facts.fragment(),
+        (local.status, outcome(&local)),
+        &mut headers,
+    );
     // The text of a key doesn't tell its variants apart, so those get no hot copy either.
     if let Some(hot_slot) = hot_slot.filter(|_| slot == key) {
         let prepare = || PreparedResponse::new(&headers, &body);

@@ -9,6 +9,7 @@ use http::response::Parts;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use tokio::time::Instant;
 
+use crate::http::fragments::Fragment;
 use crate::http::range::{self, Wanted};
 use crate::http::{conditional, fields};
 use crate::middleware::CacheBody;
@@ -109,6 +110,10 @@ pub(in crate::middleware) fn client_has_it(
 
 fn not_modified<B: Default>(mut head: Parts) -> Response<B> {
     head.status = StatusCode::NOT_MODIFIED;
+    // Its `Vary` replaces that of the client's copy, and the type that calls for this is about to go.
+    if fields::is_html(&head.headers) {
+        Fragment::default().add_vary(&mut head.headers);
+    }
     conditional::strip_representation(&mut head.headers);
     Response::from_parts(head, B::default())
 }

@@ -17,6 +17,7 @@ use crate::middleware::body::request as request_body;
 use crate::middleware::handler::Handler;
 use crate::middleware::hit::respond;
 use crate::middleware::{CacheBody, Inner, InnerBody, axum, nesting};
+use crate::policy::body::ask_for_readable_coding;
 use crate::policy::rules::Mode;
 use crate::store::entry::Entry;
 use crate::store::reuse::Failure;
@@ -112,6 +113,7 @@ async fn ask_for_whole<S: Inner<B, R>, B, R: InnerBody>(
     let withheld = if head.method == Method::POST { &[] } else { &withheld[..] };
     let hidden_cookies = call.request.hide_cookies(&mut head);
     let outer_fill = nesting::pass_for_fill(&mut head, rules, depth, withheld, hidden_cookies);
+    ask_for_readable_coding(rules, &mut head.headers);
     if let Some(Entry { content, .. }) = revalidated.as_deref() {
         for (name, value) in conditional::validators(&content.headers, content.made_etag) {
             fields::set(&mut head.headers, name, value);

@@ -163,6 +163,11 @@ impl<R, E> EntryRule<Answer<R, E>> for CacheableRequest {
         if entry.is_purged {
             extensions.insert(Purged);
         }
+        extensions.extend(self.cache.marks(
+            entry.edition,
+            &entry.content.headers,
+            &entry.content.body,
+        ));
         let mut response =
             respond::from_entry(entry, &self.head.method, &self.conditions(), Instant::now());
         *response.extensions_mut() = extensions;

@@ -228,6 +228,7 @@ async fn store_whole<R>(
     if let (true, Some(etag)) = (made_etag, headers.get(ETAG)) {
         fields::set(&mut head.headers, ETAG, etag);
     }
+    head.extensions.extend(call.request.cache.marks(entry.edition(), headers, data));
     body.data = data.clone();
     drop(draft);
     let stored = fill.end(Verdict::Store(entry)).await;

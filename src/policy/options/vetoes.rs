@@ -26,13 +26,14 @@ impl CachePolicy {
     }
 
     /// [`bypass_if`](Self::bypass_if) by the body of a POST under [`key_body`](Self::key_body), such
-    /// as a GraphQL mutation. The closure gets the bytes as they were sent.
+    /// as a GraphQL mutation. The closure gets the body without its `Content-Encoding`.
     pub fn bypass_if_body(self, bypasses: impl Fn(&[u8]) -> bool + Send + Sync + 'static) -> Self {
         self.with(|rules| rules.vetoes.bodies.push(Arc::new(bypasses)))
     }
 
     /// Stores a response only if the closure returns `true` for its head and its whole body: for
-    /// an error inside a 200. It is asked last, about responses that would otherwise be stored.
+    /// an error inside a 200. It is asked last, about responses that would otherwise be stored. A
+    /// compressed response is shown to it decoded.
     ///
     /// A response that it refuses goes to its own client alone, and each waiter runs the handler.
     /// [`cache_control`](Self::cache_control) is sent only with responses that it has accepted.

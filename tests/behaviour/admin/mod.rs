@@ -1,6 +1,5 @@
 //! What operators see: statistics, traces, the admin routes and their page.
 
 mod api;
-mod browser;
 mod page;
 mod stats;

@@ -4,7 +4,7 @@ use axum::Router;
 use serde_json::json;
 use tower_output_cache::{Admin, Cache, CacheLayer, CachePolicy};
 
-use crate::admin::browser::Browser;
+use crate::chromium::Browser;
 use crate::support::*;
 
 #[tokio::test]

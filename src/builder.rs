@@ -1,5 +1,7 @@
 //! [`CacheBuilder`]: a cache's settings, and the choice of its store.
 
+use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderName;
@@ -18,6 +20,7 @@ use crate::store::redis::{self, RedisOptions, RedisServers};
 use crate::store::url::StoreUrl;
 use crate::store::{SharedStore, kv};
 use crate::telemetry::Counters;
+use crate::util::BoxFuture;
 use crate::{Cache, Error, Store};
 
 const MAX_PREFIX_LENGTH: usize = 128;
@@ -49,6 +52,8 @@ pub struct CacheBuilder {
     context_hook: ContextHook,
     purge_hook: Option<PurgeHook>,
     purge_interval: Duration,
+    replica_lag: Duration,
+    on_connect: Option<Arc<dyn OnConnect>>,
     checks: Checks,
     audit_grace: Duration,
     cache_status: bool,
@@ -57,6 +62,28 @@ pub struct CacheBuilder {
     #[cfg(any(feature = "redis", feature = "memcached"))]
     logins: Option<Logins>,
     mistake: Option<Error>,
+}
+
+/// An addition that has to start before `connect` returns, and can make it fail.
+pub(crate) trait OnConnect: fmt::Debug + Send + Sync {
+    fn start<'a>(
+        &'a self,
+        cache: &'a Cache,
+        settings: Settings,
+    ) -> BoxFuture<'a, Result<(), Error>>;
+}
+
+/// What such an addition learns of the builder.
+#[cfg_attr(not(feature = "postgres"), expect(dead_code, reason = "only an addition reads it"))]
+pub(crate) struct Settings {
+    #[cfg_attr(
+        all(feature = "postgres", not(feature = "metrics")),
+        expect(dead_code, reason = "it is a label")
+    )]
+    pub(crate) prefix: String,
+    pub(crate) idle_after: Duration,
+    pub(crate) replica_lag: Duration,
+    pub(crate) purges_a_cdn: bool,
 }
 
 impl Default for CacheBuilder {
@@ -75,6 +102,8 @@ impl Default for CacheBuilder {
             context_hook: ContextHook::default(),
             purge_hook: None,
             purge_interval: Duration::from_millis(100),
+            replica_lag: Duration::ZERO,
+            on_connect: None,
             checks: Checks::default(),
             audit_grace: DEFAULT_GRACE,
             cache_status: true,
@@ -123,7 +152,8 @@ impl CacheBuilder {
     /// own: 3 s by default, and at least 1 s. `Duration::MAX` keeps it awake.
     ///
     /// It then gives up its lease, so that no invalidation waits for it, and reads from Redis. Two
-    /// reads within a second bring its near tier back, with the copies that are still valid.
+    /// reads within a second bring its near tier back, with the copies that are still valid. It also
+    /// stops asking a database that it follows, and catches up before its next answer.
     pub fn idle_after(mut self, time: Duration) -> Self {
         self.remote.idle_after = time;
         self.require(time >= SHORTEST_IDLE_TIME, "`idle_after` must be at least 1 s")
@@ -252,6 +282,17 @@ impl CacheBuilder {
         self.require(interval <= LONGEST_TIMEOUT, "`purge_interval` must be at most 60 s")
     }
 
+    /// For handlers that read from a database's replica, which is at most `window` behind: up to 60 s.
+    /// Each invalidation is made again after that time, so nothing that was filled from old data
+    /// outlasts it.
+    ///
+    /// The instance that invalidated makes the second one, and [`shutdown`](Cache::shutdown) waits for it.
+    /// If that process is killed within the window, such an entry can last until its TTL ends.
+    pub fn replica_lag(mut self, window: Duration) -> Self {
+        self.replica_lag = window;
+        self.require(window <= LONGEST_TIMEOUT, "`replica_lag` must be at most 60 s")
+    }
+
     /// [`CachePolicy::audit`](crate::CachePolicy::audit) for every policy that doesn't set its own.
     pub fn audit(mut self, fraction: f64) -> Self {
         match self.checks.set_audit(fraction) {
@@ -373,7 +414,7 @@ impl CacheBuilder {
     pub async fn connect(self, url: impl AsRef<str>) -> Result<Cache, Error> {
         self.check()?;
         match StoreUrl::parse(url.as_ref())? {
-            StoreUrl::Memory => Ok(self.in_memory()),
+            StoreUrl::Memory => self.start(self.clone().in_memory()).await,
             StoreUrl::Off => Ok(self.disabled()),
             #[cfg(feature = "redis")]
             StoreUrl::Redis(servers) => self.connect_redis(*servers).await,
@@ -413,7 +454,25 @@ impl CacheBuilder {
     async fn connect_to(self, store: SharedStore) -> Result<Cache, Error> {
         self.check()?;
         let engine = Engine::connect(store, self.remote, Counters::new(&self.prefix)).await?;
-        Ok(self.finish(engine, false))
+        self.start(self.clone().finish(engine, false)).await
+    }
+
+    async fn start(&self, cache: Cache) -> Result<Cache, Error> {
+        let Some(addition) = &self.on_connect else { return Ok(cache) };
+        let settings = Settings {
+            prefix: self.prefix.clone(),
+            idle_after: self.remote.idle_after,
+            replica_lag: self.replica_lag,
+            purges_a_cdn: self.purge_hook.is_some(),
+        };
+        addition.start(&cache, settings).await.map(|()| cache)
+    }
+
+    /// There is room for one, and `mistake` is what a second call is told.
+    #[cfg(feature = "postgres")]
+    pub(crate) fn on_connect(mut self, addition: impl OnConnect + 'static, mistake: &str) -> Self {
+        let is_first = self.on_connect.replace(Arc::new(addition)).is_none();
+        self.require(is_first, mistake)
     }
 
     pub(crate) fn in_memory(self) -> Cache {
@@ -430,6 +489,7 @@ impl CacheBuilder {
         let engine = engine
             .with_context_hook(self.context_hook)
             .with_purge_hook(self.purge_hook, self.purge_interval)
+            .with_replica_lag(if is_disabled { Duration::ZERO } else { self.replica_lag })
             .with_audit_grace(self.audit_grace);
         Cache::new(engine, self.credentials, self.checks, self.cache_status, is_disabled)
     }

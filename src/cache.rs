@@ -228,7 +228,8 @@ impl Cache {
     ///
     /// It waits for invalidations that are on their way or have failed, and for writes under
     /// [`Invalidates`](crate::Invalidates) that are still running. The cache still works
-    /// afterwards, straight from the store. Dropping the last handle does the same in the
+    /// afterwards, straight from the store. Under [`replica_lag`](CacheBuilder::replica_lag) it first
+    /// waits for that window. Dropping the last handle does the same in the
     /// background, for as long as the process lives.
     ///
     /// # Errors

@@ -24,6 +24,7 @@
 //! | Choose a store, and invalidate | [`Cache`], [`CacheBuilder`], [`Store`] |
 //! | Cache routes | [`CacheLayer`] on the router, and a [`CachePolicy`] on each |
 //! | Invalidate after a write route | [`Invalidates`], or [`InvalidateTags`] from its handler |
+//! | Invalidate at each commit in PostgreSQL, whoever wrote | `CacheBuilder::follow`, with the `postgres` feature |
 //! | Decide in the handler | [`CacheTags`], [`CacheTtl`], [`NoStore`] |
 //! | Cache any serde value | `Cache::value`, with the `values` feature |
 //! | Accept writes at once, and batch them into a database | `Cache::write_behind`, with the `write-behind` feature |
@@ -45,6 +46,8 @@
 //! 5. A slow or dead store means uncached answers, promptly. An app that can't bear its uncached
 //!    load comes back by itself after a flush, a restart or an outage, while the traffic goes on.
 //! 6. A hot hit on Redis needs no network, and the first guarantee still holds.
+//! 7. For a cache that follows PostgreSQL, a commit is an invalidation: whoever wrote, and whoever
+//!    dies afterwards.
 //!
 //! The package's `docs/consistency.md` states where each ends, and its README lists the features.
 //! Read `docs/safety.md` before caching anything that depends on who asks.
@@ -68,6 +71,8 @@ mod fill_options;
 mod http;
 mod middleware;
 mod policy;
+#[cfg(feature = "postgres")]
+mod postgres;
 #[cfg(feature = "semantic")]
 mod semantic;
 mod store;
@@ -97,6 +102,8 @@ pub use crate::middleware::{
     InvalidatesService, PolicyFuture, PolicyService, RequestBody,
 };
 pub use crate::policy::{CachePolicy, CacheTags, CacheTtl, InvalidateTags, NoStore};
+#[cfg(feature = "postgres")]
+pub use crate::postgres::Postgres;
 #[cfg(feature = "semantic")]
 pub use crate::semantic::{Semantic, SemanticMatch};
 pub use crate::store::kv::{Store, StoreError, Swap};
@@ -104,6 +111,8 @@ pub use crate::store::kv::{Store, StoreError, Swap};
 pub use crate::store::net::Login;
 #[cfg(feature = "redis")]
 pub use crate::store::redis::RedisServers;
+#[cfg(feature = "postgres")]
+pub use crate::telemetry::PostgresStats;
 #[cfg(feature = "write-behind")]
 pub use crate::telemetry::WriteQueue;
 pub use crate::telemetry::{
@@ -138,6 +147,7 @@ mod manual {
         operations = "../docs/operations.md",
         overload = "../docs/overload.md",
         patterns = "../docs/patterns.md",
+        postgres = "../docs/postgres.md",
         providers = "../docs/providers.md",
         redis = "../docs/redis.md",
         rfc9111 = "../docs/rfc9111.md",

@@ -66,24 +66,24 @@ async fn search(
     Ok(Json(db.search(search.q).await?))
 }
 
-async fn show(State(db): State<Db>, Id(id): Id) -> Result<Response, Failure> {
+async fn show(State(db): State<Db>, Path(id): Path<u32>) -> Result<Response, Failure> {
     Ok(db.product(id).await?.map(Json).ok_or(StatusCode::NOT_FOUND).into_response())
 }
 
-async fn count_views(State(db): State<Db>, Id(id): Id) -> Result<Json<i64>, Failure> {
+async fn count_views(State(db): State<Db>, Path(id): Path<u32>) -> Result<Json<i64>, Failure> {
     Ok(Json(db.views(id).await?))
 }
 
 async fn save(
     State(db): State<Db>,
-    Id(id): Id,
+    Path(id): Path<u32>,
     Json(details): Json<Details>,
 ) -> Result<StatusCode, Failure> {
     db.save(id, details).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-async fn remove(State(db): State<Db>, Id(id): Id) -> Result<StatusCode, Failure> {
+async fn remove(State(db): State<Db>, Path(id): Path<u32>) -> Result<StatusCode, Failure> {
     db.remove(id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -99,7 +99,7 @@ async fn add_favourite(
     State(db): State<Db>,
     cache: Cache,
     User(user): User,
-    Id(id): Id,
+    Path(id): Path<u32>,
 ) -> Result<StatusCode, Failure> {
     if !db.add_favourite(user.clone(), id).await? {
         return Ok(StatusCode::NOT_FOUND);
@@ -112,24 +112,6 @@ async fn sale(State(db): State<Db>, cache: Cache) -> Result<StatusCode, Failure>
     db.cut_prices().await?;
     cache.invalidate_namespace("shop").await?;
     Ok(StatusCode::NO_CONTENT)
-}
-
-/// A product id in its one spelling: `/products/007` would be tagged `product:007`, which a
-/// write to `/products/7` doesn't invalidate.
-struct Id(u32);
-
-impl FromRequestParts<Db> for Id {
-    type Rejection = (StatusCode, &'static str);
-
-    async fn from_request_parts(request: &mut Parts, db: &Db) -> Result<Self, Self::Rejection> {
-        let text = Path::<String>::from_request_parts(request, db)
-            .await
-            .map(|path| path.0)
-            .unwrap_or_default();
-        let id = text.parse().ok().filter(|id: &u32| id.to_string() == text);
-        id.map(Self)
-            .ok_or((StatusCode::BAD_REQUEST, "a product id is a number without leading zeros\n"))
-    }
 }
 
 /// Takes the bearer token for the user's name. A real shop would verify it, in a layer outside

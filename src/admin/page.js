@@ -147,6 +147,13 @@ function render(stats) {
   update(byId("semantic"), searched.map(([pattern, hits]) => semanticRow(pattern, hits)));
   byId("semantic-card").hidden = searched.length === 0;
 
+  byId("postgres-card").hidden = !stats.postgres;
+  if (stats.postgres) {
+    const { lag_seconds: lag, standby_lag_seconds: standbyLag, problems } = stats.postgres;
+    update(byId("postgres"), facts([["Lag", duration(lag)], ["Waiting for a standby", standbyLag ? duration(standbyLag) : "No"]]));
+    setText("postgres-problems", problems.join(". "));
+  }
+
   const writes = Object.entries(stats.write_queues ?? {});
   update(byId("writes"), writes.map(([name, queue]) => writeRow(name, queue)));
   byId("writes-card").hidden = writes.length === 0;

@@ -41,6 +41,14 @@ pub(super) async fn stats(State(cache): State<Cache>) -> Json {
         answer["write_queues"] =
             stats.write_queues.iter().map(|(name, queue)| (name, write_queue(queue))).collect();
     }
+    #[cfg(feature = "postgres")]
+    if let Some(postgres) = &stats.postgres {
+        answer["postgres"] = json!({
+            "lag_seconds": postgres.lag.as_secs_f64(),
+            "standby_lag_seconds": postgres.standby_lag.as_secs_f64(),
+            "problems": postgres.problems,
+        });
+    }
     Json(answer)
 }
 

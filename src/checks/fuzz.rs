@@ -35,7 +35,7 @@ use crate::store::token::Token;
 pub type Target = (&'static str, fn(&[u8]));
 
 /// Every target.
-pub const TARGETS: [Target; 13] = [
+pub const TARGETS: [Target; 14] = [
     ("entry", entry),
     ("expiries", expiries),
     ("headers", headers),
@@ -48,6 +48,7 @@ pub const TARGETS: [Target; 13] = [
     ("redis", crate::store::redis::fuzz),
     ("prompt", crate::semantic::fuzz::prompt),
     ("index_item", crate::semantic::fuzz::item),
+    ("postgres", crate::postgres::fuzz::text),
     ("queue", crate::write_behind::fuzz::answer),
 ];
 
@@ -176,6 +177,7 @@ fn template(input: &[u8]) {
             .map(|template| template.expand(&parameters, "")),
         Ok(Ok(vec![text.repeat(2)]))
     );
+    assert_eq!(spelling::plain_id(&spelling::plain_id(&text)), spelling::plain_id(&text));
     assert!(spelling::plain(&text).starts_with('/'));
     assert_eq!(Scope::namespace_levels(&text).last(), Some(Scope::namespace(&text)));
 }

@@ -1,5 +1,5 @@
-//! The one seam through which an addition reaches the core: for state of its own, scripts in Redis,
-//! tasks, and a part in `shutdown`.
+//! The one seam through which an addition reaches the core: for state of its own, notes and scripts in
+//! the store, tasks, and a part in writes, statistics and `shutdown`.
 
 #![cfg_attr(not(feature = "full"), allow(dead_code, reason = "each addition uses a part of it"))]
 
@@ -7,11 +7,13 @@ use std::any::Any;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use bytes::Bytes;
+
 use super::remote::Remote;
-use crate::Error;
 use crate::store::key::Key;
 use crate::store::script::ScriptCall;
 use crate::util::{BoxFuture, detach, lock};
+use crate::{Error, Stats};
 
 /// What an addition keeps for one cache.
 pub(crate) trait Addition: Any + Send + Sync {
@@ -19,6 +21,13 @@ pub(crate) trait Addition: Any + Send + Sync {
     fn shutdown(&self) -> BoxFuture<'_, Result<(), Error>> {
         Box::pin(async { Ok(()) })
     }
+
+    /// Runs after each request that may have written, before its response leaves.
+    fn after_write(&self) -> Option<BoxFuture<'_, ()>> {
+        None
+    }
+
+    fn add_stats(&self, _: &mut Stats) {}
 }
 
 pub(crate) struct Additions {
@@ -65,6 +74,23 @@ impl Additions {
         remote.run_script(key, call).await
     }
 
+    /// What [`Self::write_note`] left in the shared store. No invalidation ends it, but it may be evicted.
+    pub(crate) async fn read_note(&self, key: Key) -> Result<Option<Bytes>, Error> {
+        let Some(remote) = &self.remote else { return Ok(None) };
+        remote.read_note(key).await
+    }
+
+    /// Without a shared store it does nothing.
+    pub(crate) async fn write_note(
+        &self,
+        key: Key,
+        note: Bytes,
+        ttl: Duration,
+    ) -> Result<(), Error> {
+        let Some(remote) = &self.remote else { return Ok(()) };
+        remote.write_note(key, note, ttl).await
+    }
+
     /// Starts work where the calls to the store run. Without a runtime it is dropped.
     pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         match &self.remote {
@@ -77,6 +103,19 @@ impl Additions {
     pub(crate) async fn ping(&self) -> Result<(), Error> {
         let Some(remote) = &self.remote else { return Ok(()) };
         remote.ping().await
+    }
+
+    pub(crate) async fn after_write(&self) {
+        let in_use = lock(&self.in_use).clone();
+        for addition in in_use {
+            if let Some(work) = addition.after_write() {
+                work.await;
+            }
+        }
+    }
+
+    pub(super) fn add_stats(&self, stats: &mut Stats) {
+        lock(&self.in_use).iter().for_each(|addition| addition.add_stats(stats));
     }
 
     pub(super) async fn shutdown(&self) -> Result<(), Error> {

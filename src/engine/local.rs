@@ -1,10 +1,11 @@
 //! The entries in this process, and when they may be served: always if they are the store itself,
 //! and under a lease if they are a near tier.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tokio::time::Instant;
 
+use super::barrier::Barrier;
 use super::near::Near;
 use crate::Reason;
 use crate::store::entry::{Edition, Entry, Item, VariantOf, Vary};
@@ -17,6 +18,7 @@ use crate::telemetry::{Counters, Tier};
 pub(crate) struct Local {
     memory: Arc<Memory>,
     role: LocalRole,
+    barrier: OnceLock<Arc<Barrier>>,
     counters: Arc<Counters>,
 }
 
@@ -30,7 +32,17 @@ pub(super) enum LocalRole {
 
 impl Local {
     pub(super) fn new(memory: Arc<Memory>, role: LocalRole, counters: Arc<Counters>) -> Self {
-        Self { memory, role, counters }
+        Self { memory, role, barrier: OnceLock::new(), counters }
+    }
+
+    /// From now on, every look-up has to pass it.
+    #[cfg(feature = "postgres")]
+    pub(crate) fn put_up_barrier(&self) -> Arc<Barrier> {
+        Arc::clone(self.barrier.get_or_init(|| Arc::new(Barrier::new())))
+    }
+
+    pub(super) fn barrier(&self) -> Option<&Barrier> {
+        self.barrier.get().map(|barrier| &**barrier)
     }
 
     pub(super) fn near(&self) -> Option<&Near> {
@@ -84,6 +96,7 @@ impl Local {
         stands_alone: bool,
         now: Instant,
     ) -> bool {
+        let stands_alone = stands_alone && self.barrier().is_none_or(Barrier::is_open);
         match (stands_alone || self.may_serve(now)).then(|| self.memory.get(slot, now)).flatten() {
             Some(Item::Entry(local)) if !seen.contains(&Some(local.edition)) => {
                 match stands_alone {
@@ -110,11 +123,12 @@ impl Local {
     /// lease renewed in between, and the invalidated entry be served under the new lease.
     #[inline]
     fn may_serve(&self, now: Instant) -> bool {
-        match &self.role {
+        let is_current = match &self.role {
             LocalRole::Store => true,
             LocalRole::NearTier(near) => near.is_leased(now),
             LocalRole::Off => false,
-        }
+        };
+        is_current && self.barrier().is_none_or(Barrier::admits)
     }
 
     #[inline]

@@ -121,9 +121,13 @@ impl Lookup {
         variant_of: VariantOf<'_>,
         conditions: impl FnOnce(&Self, Key) -> Option<Conditions>,
     ) -> (Option<Found>, Option<Reserved>) {
+        let is_trusted = match self.query.engine.local().barrier() {
+            Some(barrier) if !barrier.admits() => Box::pin(barrier.pass()).await,
+            _ => true,
+        };
         let (mut found, reserved) = self.find_valid(variant_of, conditions).await;
         if let Some(Found { entry, .. }) = &found
-            && !self.may_build_on(entry).await
+            && !(is_trusted && self.may_build_on(entry).await)
         {
             found = None;
         }

@@ -7,6 +7,7 @@ mod answer;
 mod audit;
 mod background;
 mod backlog;
+mod barrier;
 mod cdn;
 mod context;
 mod deadlock;
@@ -27,6 +28,7 @@ mod pending_write;
 mod query;
 mod queue;
 mod remote;
+mod replica_lag;
 mod start;
 mod turn;
 mod verdict;
@@ -64,7 +66,10 @@ pub(crate) use self::query::Query;
 use self::queue::FillQueue;
 pub(crate) use self::remote::RemoteSettings;
 use self::remote::{Debt, Remote};
+use self::replica_lag::ReplicaLag;
 pub(crate) use self::verdict::{Draft, NewEntry, Verdict};
+#[cfg(feature = "postgres")]
+pub(crate) use self::{barrier::Barrier, remote::Worker};
 use crate::store::SharedStore;
 use crate::store::memory::Memory;
 use crate::store::outdated::Outdated;
@@ -88,6 +93,7 @@ pub(crate) struct Engine {
     background: BackgroundFills,
     context_hook: ContextHook,
     cdn: Option<Arc<Cdn>>,
+    replica_lag: Option<Arc<ReplicaLag>>,
     auditor: Auditor,
     additions: Additions,
     has_advised_untracked: AtomicBool,
@@ -140,6 +146,7 @@ impl Engine {
             background: BackgroundFills::default(),
             context_hook: ContextHook::default(),
             cdn: None,
+            replica_lag: None,
             auditor: Auditor::new(DEFAULT_GRACE),
             clock: AtomicU64::new(0),
             counters,
@@ -152,6 +159,10 @@ impl Engine {
 
     pub(crate) fn with_audit_grace(self, grace: Duration) -> Self {
         Self { auditor: Auditor::new(grace), ..self }
+    }
+
+    pub(crate) fn with_replica_lag(self, window: Duration) -> Self {
+        Self { replica_lag: ReplicaLag::new(window), ..self }
     }
 
     /// `interval` is the pause between the hook's calls.
@@ -195,7 +206,7 @@ impl Engine {
 
     /// Once polled, it runs to its end even if the caller goes away. On `Err` it has taken effect
     /// in this process, and the store gets it before this process trusts the store again.
-    pub(crate) async fn invalidate(&self, outdated: Vec<Outdated>) -> Result<(), Error> {
+    pub(crate) async fn invalidate(self: &Arc<Self>, outdated: Vec<Outdated>) -> Result<(), Error> {
         self.start_invalidation(outdated, None, true).await
     }
 
@@ -207,6 +218,29 @@ impl Engine {
 
     /// Starts it at once. `debt`, if given, is already making `shutdown` wait for it.
     fn start_invalidation(
+        self: &Arc<Self>,
+        outdated: Vec<Outdated>,
+        debt: Option<Debt>,
+        caller_handles_failure: bool,
+    ) -> impl Future<Output = Result<(), Error>> + Send + use<> {
+        if let Some(repeat) = self.replica_lag.as_ref().and_then(|lag| lag.plan(&outdated)) {
+            let engine = Arc::clone(self);
+            let again = move |outdated| drop(engine.invalidate_once(outdated, None, false));
+            self.additions.spawn(repeat.when_due(again));
+        }
+        self.invalidate_once(outdated, debt, caller_handles_failure)
+    }
+
+    /// For an addition that sees to `replica_lag` itself. It starts at once.
+    #[cfg(feature = "postgres")]
+    pub(crate) fn invalidate_unrepeated(
+        &self,
+        outdated: Vec<Outdated>,
+    ) -> impl Future<Output = Result<(), Error>> + Send + use<> {
+        self.invalidate_once(outdated, None, true)
+    }
+
+    fn invalidate_once(
         &self,
         outdated: Vec<Outdated>,
         debt: Option<Debt>,
@@ -235,14 +269,14 @@ impl Engine {
         async move { if let Some(running) = running { running.await } else { Ok(()) } }
     }
 
-    #[cfg_attr(not(feature = "full"), allow(dead_code, reason = "only additions use it"))]
     pub(crate) fn additions(&self) -> &Additions {
         &self.additions
     }
 
     pub(crate) async fn shutdown(&self) -> Result<(), Error> {
         let additions = self.additions.shutdown().await;
-        self.shut_down_core().await.and(additions)
+        let repeats = if let Some(lag) = &self.replica_lag { lag.shutdown().await } else { Ok(()) };
+        self.shut_down_core().await.and(repeats).and(additions)
     }
 
     async fn shut_down_core(&self) -> Result<(), Error> {
@@ -263,13 +297,15 @@ impl Engine {
     pub(crate) fn stats(&self) -> Stats {
         // Read first. An audit is counted before it stops being pending, so none is missed in both.
         let pending_audits = self.auditor.pending();
-        Stats {
+        let mut stats = Stats {
             pending_audits,
             store_available: self.remote.as_ref().is_none_or(|remote| remote.is_available()),
             local_bytes: self.local.bytes(),
             waiters: self.flights.waiters() as u64,
             ..self.counters.snapshot()
-        }
+        };
+        self.additions.add_stats(&mut stats);
+        stats
     }
 
     fn advise_reading_untracked(&self) {

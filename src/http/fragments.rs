@@ -48,7 +48,7 @@ const LIBRARIES: [&[&str]; 5] = [
 ];
 
 /// Each library sends one of these with every request for a fragment.
-const PAGE_VARY: &str =
+pub(crate) const PAGE_VARY: &str =
     "hx-request, turbo-frame, x-inertia, x-up-target, x-up-version, datastar-request";
 const TURBO_STREAM: &str = "text/vnd.turbo-stream.html";
 

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, Response, StatusCode};
+use http::{HeaderMap, HeaderName, Method, Response, StatusCode};
 use tracing::Span;
 
 use super::{CacheBody, axum, nesting};
@@ -22,6 +22,10 @@ pub(super) const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-statu
 #[derive(Clone, Copy)]
 pub(super) struct Purged;
 
+/// A response extension: it answers a POST from an entry, or has been stored, so that was no write.
+#[derive(Clone, Copy)]
+pub(super) struct OnlyRead;
+
 /// A request extension, in which whoever made the request is told its outcome.
 #[derive(Clone, Default)]
 pub(super) struct Listener(pub(super) Arc<Mutex<Option<Outcome>>>);
@@ -38,6 +42,7 @@ pub(super) struct Report {
     rules: Arc<Rules>,
     depth: u8,
     fragment: Fragment,
+    is_post: bool,
     is_shadowed: bool,
     listener: Option<Listener>,
     pub(super) span: Span,
@@ -57,6 +62,7 @@ impl Report {
             rules: Arc::clone(rules),
             depth,
             fragment: Fragment::of(&request.headers),
+            is_post: request.method == Method::POST,
             is_shadowed,
             listener: request.extensions.get().cloned(),
             span,
@@ -80,6 +86,9 @@ impl Report {
             }
         } else {
             self.count(outcome);
+            if self.is_post && !self.is_shadowed && outcome.reason().is_none() {
+                response.extensions_mut().insert(OnlyRead);
+            }
             let (cache, status) = (self.cache.as_ref().map(|(cache, _)| cache), response.status());
             if !self.is_shadowed {
                 add_cache_headers(

@@ -1,8 +1,11 @@
 //! Tags, namespaces and paths with `{parameter}`s and `{?query}` parameters in them.
 
 use std::borrow::Cow;
+use std::cell::Cell;
+use std::collections::HashSet;
 
 use crate::http::query;
+use crate::http::spelling::plain_id;
 
 /// The most text that one template is expanded to. A client chooses how often a query parameter
 /// is repeated, and several multiply.
@@ -83,13 +86,24 @@ impl Template {
     }
 
     /// One text, or one for each value of a query parameter that is repeated. A query parameter
-    /// that is missing stands for empty text.
+    /// that is missing stands for empty text. If an id is not in its plain spelling, the texts with that
+    /// follow, so that `/products/007` is also `product:7`.
     pub(crate) fn expand(
         &self,
         parameters: &impl Parameters,
         query: &str,
     ) -> Result<Vec<String>, Unexpanded> {
-        self.expand_with(parameters, query, |value| Cow::Borrowed(value))
+        let has_other_spelling = Cell::new(false);
+        let mut texts = self.expand_with(parameters, query, |value| {
+            has_other_spelling.set(has_other_spelling.get() || plain_id(value) != value);
+            Cow::Borrowed(value)
+        })?;
+        if has_other_spelling.get() {
+            let as_sent: HashSet<String> = texts.iter().cloned().collect();
+            let plain = self.expand_with(parameters, query, plain_id)?;
+            texts.extend(plain.into_iter().filter(|text| !as_sent.contains(text)));
+        }
+        Ok(texts)
     }
 
     /// Passes each value through `escape`.

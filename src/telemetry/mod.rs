@@ -29,6 +29,8 @@ pub(crate) use self::routes::RouteId;
 pub(crate) use self::semantic::SemanticOutcome;
 #[cfg(feature = "semantic")]
 pub use self::semantic::{SemanticHits, SemanticMiss};
+#[cfg(feature = "postgres")]
+pub use self::stats::PostgresStats;
 pub use self::stats::{FillQueue, Latency, Requests, Stats};
 #[cfg(feature = "write-behind")]
 pub use self::write_queues::WriteQueue;

@@ -56,6 +56,23 @@ pub struct Stats {
     /// Each [write-behind](crate::Cache::write_behind) queue that this instance has started, by name.
     #[cfg(feature = "write-behind")]
     pub write_queues: BTreeMap<String, super::write_queues::WriteQueue>,
+    /// Set if the cache [follows](crate::CacheBuilder::follow) PostgreSQL.
+    #[cfg(feature = "postgres")]
+    pub postgres: Option<PostgresStats>,
+}
+
+/// How well a cache keeps up with the database that it follows.
+#[cfg(feature = "postgres")]
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct PostgresStats {
+    /// How long ago it was last known that every commit had been invalidated. It is zero for an idle
+    /// cache, which catches up before it answers.
+    pub lag: Duration,
+    /// How long a commit has been waiting for the slowest [standby](crate::Postgres::replica).
+    pub standby_lag: Duration,
+    /// Why the last attempt to catch up failed, and each watch that a migration has broken.
+    pub problems: Vec<String>,
 }
 
 /// The queue in which a route's misses wait when its handler is overloaded. See

@@ -1,6 +1,8 @@
 //! Small helpers over the standard library and tokio.
 
 mod task;
+#[cfg(any(feature = "memcached-tls", feature = "postgres"))]
+pub(crate) mod tls;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicUsize, Ordering};

@@ -8,6 +8,7 @@ mod rig;
 mod support;
 
 mod fleet;
+mod postgres;
 mod providers;
 mod redis_store;
 mod stores;

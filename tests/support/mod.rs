@@ -5,6 +5,7 @@
 mod example;
 mod logs;
 mod memcached;
+mod postgres;
 #[path = "../../src/suite/rig.rs"]
 mod rig;
 mod server;
@@ -17,6 +18,7 @@ use axum::routing::MethodRouter;
 pub(crate) use example::{Example, fetch};
 pub(crate) use logs::Logs;
 pub(crate) use memcached::Memcached;
+pub(crate) use postgres::PostgresServer;
 pub(crate) use rig::*;
 pub(crate) use server::{Redis, Server, claim_port, free_port};
 use tower_output_cache::{Cache, CacheBuilder, CacheLayer, CachePolicy, suite};

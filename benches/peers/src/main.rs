@@ -11,6 +11,7 @@ mod hit_ratio;
 mod in_process;
 mod mixed;
 mod over_http;
+mod postgres;
 mod redis_server;
 mod relay;
 mod scale;
@@ -23,7 +24,7 @@ use std::process::ExitCode;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-const SECTIONS: [(&str, fn()); 15] = [
+const SECTIONS: [(&str, fn()); 16] = [
     ("http", over_http::hot_key),
     ("browser", browser::run),
     ("keys", over_http::many_keys),
@@ -36,6 +37,7 @@ const SECTIONS: [(&str, fn()); 15] = [
     ("invalidation", scale::invalidation),
     ("memory", scale::memory),
     ("fleet", fleet::run),
+    ("postgres", postgres::run),
     ("codecs", codecs::run),
     ("behaviour", behaviour::run),
     ("storm", storm::run),

@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 pub(crate) use self::hook::PurgeHook;
 pub use self::purge::Purge;
 use super::backlog::{Backlog, Owed};
-use super::remote::{Debt, Remote};
+use super::remote::{Debt, Remote, Worker};
 use crate::Error;
 use crate::store::outdated::{Ending, Name, Outdated};
 use crate::telemetry::Counters;
@@ -50,6 +50,9 @@ pub(super) struct Cdn {
     /// Held by the one task that is waiting for their replay.
     repeating: tokio::sync::Mutex<()>,
     repeater: OnePerRuntime,
+    /// Where the app last invalidated, or else connected. The hook runs there for the invalidations
+    /// that begin on the cache's own threads.
+    apps_runtime: Mutex<Option<Handle>>,
     remote: Weak<Remote>,
     counters: Arc<Counters>,
 }
@@ -89,6 +92,7 @@ impl Cdn {
             unconfirmed: Mutex::default(),
             repeating: tokio::sync::Mutex::default(),
             repeater: OnePerRuntime::default(),
+            apps_runtime: Mutex::new(Worker::apps_runtime()),
             remote,
             counters,
         })
@@ -96,11 +100,13 @@ impl Cdn {
 
     /// Called as an invalidation starts.
     pub(super) fn follow(self: &Arc<Self>, outdated: Vec<Outdated>) -> PendingPurge {
+        let mut runtime = lock(&self.apps_runtime);
+        *runtime = Worker::apps_runtime().or(runtime.take());
         PendingPurge {
             cdn: Arc::clone(self),
             outdated,
             is_confirmed: false,
-            runtime: Handle::try_current().ok(),
+            runtime: runtime.clone(),
             _debt: self.remote.upgrade().map(|remote| remote.incur_debt()),
         }
     }

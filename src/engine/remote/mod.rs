@@ -12,6 +12,7 @@ mod hints;
 mod invalidation;
 mod log_copy;
 mod members;
+mod notes;
 mod outbox;
 mod read;
 mod reservation;
@@ -42,7 +43,7 @@ pub(super) use self::read::{CurrentStamps, EarlyBegin, ReadResult, StoreRead};
 pub(super) use self::reservation::{Reservation, Reserved};
 use self::reservation::{Reservations, Wanted};
 use self::sliding::Renewals;
-use self::worker::Worker;
+pub(crate) use self::worker::Worker;
 use super::backlog::Backlog;
 use crate::Error;
 use crate::store::entry::{Edition, Entry};
@@ -308,6 +309,19 @@ impl Remote {
         self.worker
             .run(async move { partition.transfer(load, |store| store.run_script(call)).await })
             .await
+    }
+
+    pub(super) async fn read_note(&self, key: Key) -> Result<Option<Bytes>, Error> {
+        self.worker.run(notes::read(Arc::clone(self.partition(&key)), key)).await
+    }
+
+    pub(super) async fn write_note(
+        &self,
+        key: Key,
+        note: Bytes,
+        ttl: Duration,
+    ) -> Result<(), Error> {
+        self.worker.run(notes::write(Arc::clone(self.partition(&key)), key, note, ttl)).await
     }
 
     /// Notes that an invalidation or a commit will be due, so that `shutdown` waits for it.

@@ -4,6 +4,7 @@
 //! runtime can't make the store look slow, and leases, locks and probes outlive any one runtime.
 //! Each call is a task there: it runs to its end whether or not its caller is polled, or exists.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use tokio::runtime::{Builder, Handle};
@@ -16,9 +17,11 @@ use tracing::subscriber::NoSubscriber;
 use crate::Error;
 use crate::util::{OnePerRuntime, Running};
 
+thread_local!(static IS_OWN_THREAD: Cell<bool> = const { Cell::new(false) });
+
 /// `None` stands for the runtime of whoever calls.
 #[derive(Clone)]
-pub(in crate::engine) struct Worker(Option<Arc<Thread>>);
+pub(crate) struct Worker(Option<Arc<Thread>>);
 
 /// The thread ends when this is dropped. Each of its tasks keeps it alive.
 struct Thread {
@@ -32,10 +35,11 @@ impl Worker {
         Self(None)
     }
 
-    pub(super) async fn on_own_thread() -> Result<Self, Error> {
+    pub(crate) async fn on_own_thread() -> Result<Self, Error> {
         let ((stop, stopped), (report, started)) = (oneshot::channel(), oneshot::channel());
         let run = move || match Builder::new_current_thread().enable_all().build() {
             Ok(runtime) => {
+                IS_OWN_THREAD.set(true);
                 let _ = report.send(Ok(runtime.handle().clone()));
                 let _ = runtime.block_on(stopped);
                 // A DNS look-up may still be blocking one of its threads.
@@ -51,6 +55,11 @@ impl Worker {
         Ok(Self(Some(Arc::new(Thread { runtime, _stop: stop }))))
     }
 
+    /// The runtime that is running, unless it is one of the cache's own.
+    pub(in crate::engine) fn apps_runtime() -> Option<Handle> {
+        Handle::try_current().ok().filter(|_| !IS_OWN_THREAD.get())
+    }
+
     /// Claims `job` for a task that is about to be spawned. `None` if one is running already.
     pub(super) fn claim(&self, job: &OnePerRuntime) -> Option<Running> {
         job.start(&self.runtime()?)
@@ -64,7 +73,7 @@ impl Worker {
     }
 
     /// Starts `work`. If there is no runtime for it, it is dropped.
-    pub(in crate::engine) fn spawn<T: Send + 'static>(
+    pub(crate) fn spawn<T: Send + 'static>(
         &self,
         work: impl Future<Output = T> + Send + 'static,
     ) -> Option<JoinHandle<T>> {

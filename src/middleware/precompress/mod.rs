@@ -7,7 +7,7 @@ mod copies;
 mod encoding;
 mod entity_tags;
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use http::header::{ACCEPT_RANGES, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, VARY};
@@ -19,6 +19,7 @@ use self::encoding::Encoding;
 use super::future::Output;
 use super::{CacheBody, InnerBody, PolicyFuture};
 use crate::Cache;
+use crate::http::fragments::PAGE_VARY;
 use crate::http::list::members;
 use crate::http::{fields, vary};
 use crate::store::entry::Edition;
@@ -139,9 +140,15 @@ fn forbids_transforming(fields: &HeaderMap) -> bool {
     members(fields, CACHE_CONTROL).any(|directive| directive.eq_ignore_ascii_case(b"no-transform"))
 }
 
+/// The two usual cases allocate nothing.
 fn add_vary(response: &mut HeaderMap) {
-    match response.contains_key(VARY) {
-        true => vary::add(response, ["accept-encoding"]),
-        false => fields::set(response, VARY, const { HeaderValue::from_static("accept-encoding") }),
-    }
+    static OF_A_PAGE: LazyLock<HeaderValue> =
+        LazyLock::new(|| HeaderValue::from_static(format!("{PAGE_VARY}, accept-encoding").leak()));
+    let mut lines = response.get_all(VARY).iter();
+    let value = match (lines.next(), lines.next()) {
+        (None, _) => const { HeaderValue::from_static("accept-encoding") },
+        (Some(line), None) if line == PAGE_VARY => OF_A_PAGE.clone(),
+        _ => return vary::add(response, ["accept-encoding"]),
+    };
+    fields::set(response, VARY, value);
 }

@@ -1,6 +1,5 @@
 //! [`Invalidates`], the layer for write routes.
 
-use std::borrow::Cow;
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -175,10 +174,12 @@ impl Kind {
         parameters: &impl Parameters,
         query: &str,
     ) -> Result<Vec<Outdated>, String> {
-        let texts = template.expand_with(parameters, query, |value| match self {
-            Self::Path => utf8_percent_encode(value, ESCAPED_IN_PATH).into(),
-            Self::Tag | Self::Namespace => Cow::Borrowed(value),
-        });
+        let texts = match self {
+            Self::Path => template.expand_with(parameters, query, |value| {
+                utf8_percent_encode(value, ESCAPED_IN_PATH).into()
+            }),
+            Self::Tag | Self::Namespace => template.expand(parameters, query),
+        };
         let texts = texts.map_err(|failure| match failure {
             Unexpanded::Mistake(mistake) => mistake,
             Unexpanded::TooLarge => {

@@ -9,6 +9,7 @@ use http::Response;
 use super::running::Write;
 use crate::engine::PendingWrite;
 use crate::middleware::future::Output;
+use crate::middleware::report::OnlyRead;
 use crate::middleware::{CacheBody, PolicyFuture};
 use crate::util::lock;
 use crate::{Cache, InvalidateTags};
@@ -48,13 +49,18 @@ pub(in crate::middleware) async fn invalidate_after_write<R: Send + 'static, E: 
         Poll::Pending => Poll::Ready(None),
         Poll::Ready(result) => Poll::Ready(Some(result)),
     });
-    let result = match done.await {
+    let mut result = match done.await {
         Some(result) => result,
         None => Write::new(&promised.cache, Vec::new(), call).finish(|_| None).await,
     };
     let pending = lock(&promised.pending).take();
     let tags = result.as_ref().ok().and_then(tags_of);
     settle(&promised.cache, pending, tags).await;
+    let mark =
+        result.as_mut().ok().and_then(|response| response.extensions_mut().remove::<OnlyRead>());
+    if mark.is_none() {
+        promised.cache.engine().additions().after_write().await;
+    }
     result
 }
 

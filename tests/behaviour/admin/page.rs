@@ -197,6 +197,21 @@ async fn semantic_hits_show_with_their_scores_and_without_their_prompts() {
 
 #[tokio::test]
 #[ignore = "needs Chromium: scripts/test --all"]
+async fn a_database_that_is_away_shows_with_its_lag() {
+    let database =
+        tower_output_cache::Postgres::new(format!("postgres://app@127.0.0.1:{}", free_port()));
+    let cache = builder().follow(database).connect("memory:").await.unwrap();
+    let app = Router::new().nest("/admin", Admin::new(cache).guarded_by_app().router());
+    let mut page = Browser::open(&format!("http://{}/admin", listen(app).await)).await;
+    page.shows("PostgreSQL can't be followed: error connecting to server").await;
+    page.until(r"/Lag\s+[\d.]+ s/.test(document.body.innerText)").await;
+    page.screenshot("admin-postgres").await;
+    assert_eq!(json!(page.complaints), json!([]));
+    page.close().await;
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium: scripts/test --all"]
 async fn a_write_behind_queue_shows_its_depth_and_what_is_set_aside() {
     let cache = Cache::memory();
     let old = cache.write_behind::<String>("<b>drafts").start_without_writer().await.unwrap();

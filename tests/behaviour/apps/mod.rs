@@ -12,6 +12,7 @@ mod inheritance;
 mod query_tags;
 mod readiness;
 mod replays;
+mod replicas;
 mod streams;
 mod targets;
 mod transactions;

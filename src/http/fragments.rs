@@ -50,6 +50,7 @@ const LIBRARIES: [&[&str]; 5] = [
 /// Each library sends one of these with every request for a fragment.
 pub(crate) const PAGE_VARY: &str =
     "hx-request, turbo-frame, x-inertia, x-up-target, x-up-version, datastar-request";
+const TURBO: u8 = 1 << 1;
 const TURBO_STREAM: &str = "text/vnd.turbo-stream.html";
 
 /// The libraries whose fields a request has, as bits. Most requests have none.
@@ -65,6 +66,16 @@ impl Fragment {
     #[inline]
     pub(crate) fn is_asked_for(self) -> bool {
         self.0 != 0
+    }
+
+    /// A request for a Turbo Stream has none of the fields that every page varies by. `Accept` would
+    /// split a CDN's copies by browser, so only a policy that has met Turbo adds it to its pages.
+    pub(crate) fn with_turbo_if(self, has_met_turbo: bool) -> Self {
+        Self(self.0 | if has_met_turbo { TURBO } else { 0 })
+    }
+
+    pub(crate) fn is_turbo(self) -> bool {
+        self.0 & TURBO != 0
     }
 
     /// Each line of the request that chooses the fragment, in a fixed order.

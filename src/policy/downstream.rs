@@ -37,7 +37,8 @@ pub(crate) fn add_headers(
             vary::add(headers, keyed.map(HeaderName::as_str));
         }
         // A page says so before any fragment is asked for, or a CDN would answer those requests with it.
-        if rules.learned.serves_fragments(fragment) || fields::is_html(headers) {
+        let varied = rules.learned.note_fragment(fragment);
+        if let Some(fragment) = varied.or(fields::is_html(headers).then_some(fragment)) {
             fragment.add_vary(headers);
         }
     }

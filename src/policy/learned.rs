@@ -22,6 +22,7 @@ pub(crate) struct Learned {
     /// A response had to be read, and was in a coding that this build can't decode.
     met_unknown_coding: AtomicBool,
     serves_fragments: AtomicBool,
+    has_met_turbo: AtomicBool,
     has_inner_policies: AtomicBool,
     /// By route pattern, where the policy has another further in. One policy may sit at several
     /// depths of a route.
@@ -60,14 +61,18 @@ impl Learned {
         self.met_unknown_coding.store(true, Ordering::Relaxed);
     }
 
-    /// Whether a fragment has been asked for, by this request or an earlier one.
+    /// What a response has to vary by, if this request or an earlier one has asked for a fragment.
     #[inline]
-    pub(crate) fn serves_fragments(&self, this_request: Fragment) -> bool {
-        let was_known = self.serves_fragments.load(Ordering::Relaxed);
-        if this_request.is_asked_for() && !was_known {
-            self.serves_fragments.store(true, Ordering::Relaxed);
-        }
-        was_known || this_request.is_asked_for()
+    pub(crate) fn note_fragment(&self, asked: Fragment) -> Option<Fragment> {
+        // Read first, so that hits on many threads don't all write to it.
+        let note = |flag: &AtomicBool, is_shown: bool| {
+            if is_shown && !flag.load(Ordering::Relaxed) {
+                flag.store(true, Ordering::Relaxed);
+            }
+            flag.load(Ordering::Relaxed)
+        };
+        note(&self.serves_fragments, asked.is_asked_for())
+            .then(|| asked.with_turbo_if(note(&self.has_met_turbo, asked.is_turbo())))
     }
 
     #[inline]
@@ -125,6 +130,7 @@ impl Default for Learned {
             complaints: Complaints::default(),
             met_unknown_coding: AtomicBool::new(false),
             serves_fragments: AtomicBool::new(false),
+            has_met_turbo: AtomicBool::new(false),
             has_inner_policies: AtomicBool::new(false),
             inner_policies: RwLock::default(),
             inner_policy_paths: RecentSet::default(),

@@ -19,6 +19,9 @@ const MAX_WAITING: usize = 4096;
 /// A standby is asked for this many of the oldest marks, and the newest.
 const MARKS_AT_ONCE: usize = 64;
 
+/// The log is trimmed, so a standby that stays behind for longer needs a new mark to show.
+const MARK_LIFETIME: Duration = Duration::from_secs(10);
+
 /// What a change waits for.
 pub(super) enum Delay {
     Standby(Box<Log>),
@@ -82,7 +85,10 @@ impl Echo {
 
     async fn step(&mut self, progress: &Progress, latest: Option<Position>) -> Result<(), Error> {
         let Some(latest) = latest else { return Ok(()) };
-        if self.changes != Some(latest.changes) {
+        let is_fading = |last: &Waiting| last.since.elapsed() > MARK_LIFETIME;
+        let needs_new_mark =
+            matches!(self.delay, Delay::Standby(_)) && self.waiting.back().is_some_and(is_fading);
+        if self.changes != Some(latest.changes) || needs_new_mark {
             self.take(latest).await?;
         } else if let Some(last) = self.waiting.back_mut() {
             last.position = latest;

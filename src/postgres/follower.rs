@@ -139,6 +139,7 @@ impl Follower {
         {
             changes = self.log.changes(Some(&theirs), None).await?;
             self.changes += 1;
+            self.shared.echoes().iter().for_each(|echo| echo.start_epoch_at(&theirs));
         }
         self.shared.note_problems(changes.problems);
         if !changes.outdated.is_empty() {

@@ -235,6 +235,10 @@ impl Progress {
         }
     }
 
+    pub(super) fn start_epoch_at(&self, theirs: &Cursor) {
+        self.0.send_modify(|reached| reached.cursor = Some(theirs.clone()));
+    }
+
     /// Takes over what another instance has done, if that is more.
     pub(super) fn adopt(&self, theirs: &Cursor) {
         if self.0.borrow().cursor.as_ref().is_none_or(|own| theirs.is_after(own)) {

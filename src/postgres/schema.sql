@@ -12,7 +12,7 @@ if to_regclass('output_cache.log') is null then
   -- For the functions. The tables stay their owner's.
   grant usage on schema output_cache to public;
 
-  -- What each transaction has made outdated. NULL stands for everything.
+  -- What each transaction has made outdated. NULL stands for everything. The array may have two dimensions.
   create table output_cache.log (xid xid8 not null default pg_current_xact_id(), tags text[]);
   create index on output_cache.log (xid);
   -- Or a publication of all tables would forbid trimming.
@@ -37,19 +37,25 @@ if to_regclass('output_cache.log') is null then
     trimmed xid8 not null default '0',
     -- Rows below `horizon` may be trimmed. `next_horizon` takes its place once that is old enough.
     horizon xid8 not null default '0',
-    next_horizon xid8 not null default pg_current_xact_id(),
+    next_horizon xid8 not null default pg_snapshot_xmin(pg_current_snapshot()),
     next_horizon_at timestamptz not null default now()
   );
 end if;
 
 -- Writing ------------------------------------------------------------------------------------------
 
-create or replace function output_cache.append(tags text[]) returns void
-language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+-- Each write runs this, so it names the schema of everything in place of setting a search path. It returns
+-- a value because a trigger can call it more cheaply that way.
+create or replace function output_cache.append(tags text[]) returns boolean
+language plpgsql security definer as $$
 begin
-  if tags is null or cardinality(tags) > 0 then
-    insert into output_cache.log (tags) values (case when cardinality(tags) <= 10000 then tags end);
+  if pg_catalog.cardinality(tags) operator(pg_catalog.>) 10000 then
+    tags := null;
+  elsif pg_catalog.cardinality(tags) operator(pg_catalog.=) 0 then
+    return false;
   end if;
+  insert into output_cache.log (tags) values (tags);
+  return true;
 end $$;
 
 create or replace function output_cache.invalidate(variadic tags text[]) returns void
@@ -64,13 +70,14 @@ create or replace function output_cache.has_room_for_row() returns boolean langu
 declare
   counted integer := coalesce(nullif(current_setting('output_cache.rows', true), ''), '0');
 begin
-  if counted <= 10000 then
-    perform set_config('output_cache.rows', (counted + 1)::text, true);
+  if counted > 10000 then
+    return false;
   end if;
-  if counted = 10000 then
+  counted := set_config('output_cache.rows', (counted + 1)::text, true);
+  if counted > 10000 then
     perform output_cache.append(null);
   end if;
-  return counted < 10000;
+  return counted <= 10000;
 end $$;
 
 -- Watching -----------------------------------------------------------------------------------------
@@ -141,6 +148,7 @@ declare
   before text;
   after text;
   gather text;
+  retry text := '';
 begin
   select format('array[%s]', string_agg((output_cache.compile(relation, template, 'old')).expression, ', ')),
          format('array[%s]', string_agg((output_cache.compile(relation, template, 'new')).expression, ', '))
@@ -149,34 +157,39 @@ begin
     gather := format($gather$
       if tg_op <> 'INSERT' then tags := %s; end if;
       if tg_op <> 'DELETE' then tags := tags || %s; end if;$gather$, before, after);
+    -- A session keeps its plan for those lines, though a column's type has changed.
+    retry := format($retry$when datatype_mismatch then
+      execute 'select ' || case tg_op when 'DELETE' then %1$L when 'INSERT' then %2$L else %1$L || ' || ' || %2$L end
+        || ' from (select ($1).*) old, (select ($2).*) new' into tags using coalesce(old, new), coalesce(new, old);
+      $retry$, before, after);
   else
-    before := format('select unnest(%s) from old_rows old', before);
-    after := format('select unnest(%s) from new_rows new', after);
-    -- Looking for repeats would slow every small write, so it is done only for a large one.
+    before := format('select %s from old_rows old', before);
+    after := format('select %s from new_rows new', after);
+    -- Flattening the rows' tags and looking for repeats would slow every small write, so only a large one does.
     gather := format($gather$
-      if tg_op = 'UPDATE' then tags := array(%1$s union all %2$s limit 10001);
-      elsif tg_op = 'INSERT' then tags := array(%2$s limit 10001);
-      else tags := array(%1$s limit 10001);
+      if tg_op = 'UPDATE' then tags := array(%1$s union all %2$s limit %3$s);
+      elsif tg_op = 'INSERT' then tags := array(%2$s limit %3$s);
+      else tags := array(%1$s limit %3$s);
       end if;
       if cardinality(tags) > 10000 then
-        execute 'select array(select distinct * from ('
+        execute 'select array(select distinct unnest(of_row) from ('
           || case tg_op when 'DELETE' then %1$L when 'INSERT' then %2$L else %1$L || ' union all ' || %2$L end
-          || ') tags limit 10001)' into tags;
-      end if;$gather$, before, after);
+          || ') changed (of_row) limit 10001)' into tags;
+      end if;$gather$, before, after, 10000 / cardinality(templates) + 1);
   end if;
   return format($body$
     #variable_conflict use_column
-    declare tags text[] := '{}';
+    declare tags text[] := '{}'; is_logged boolean;
     begin
       begin %s
-      exception when others then
+      exception %s when others then
         raise warning 'output_cache: this write to %% invalidates everything, since its tags failed: %%; call output_cache.watch again',
           tg_table_name, sqlerrm;
         tags := null;
       end;
-      perform output_cache.append(tags);
+      is_logged := output_cache.append(tags);
       return null;
-    end$body$, gather);
+    end$body$, gather, retry);
 end $$;
 
 -- Adds tags to those of a table, and drops any whose column has gone.
@@ -284,28 +297,33 @@ begin
   end if;
 end $$;
 
--- What no trigger sees. The shape changes with a TRUNCATE, a rewrite, a column that is added, a partition
--- that comes or goes, and a trigger that is off even for a moment. Only catalogs are read, so it waits for no lock.
+-- What no trigger sees. The shape changes with a TRUNCATE, a rewrite, a new name, a column that is added, a
+-- partition that comes or goes, a watched enum's labels, and a trigger that is off even for a moment.
+-- Only catalogs are read, so it waits for no lock.
 create or replace function output_cache.inspect() returns table (kind text, value text)
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 begin
   return query
   with recursive tree as (
     select w.id, w.xmin::text as version, w.relation::oid as relid from output_cache.watches w
-    union all select id, version, inhrelid from tree join pg_inherits on inhparent = relid
+    union all select id, i.xmin::text, inhrelid from tree join pg_inherits i on inhparent = relid
   ), tables as (
-    select id, version, relid, relfilenode, relnatts, triggers.* from tree join pg_class c on c.oid = relid, lateral (
+    select id, version, relid, relnamespace, relname, relfilenode, relnatts, triggers.* from tree join pg_class c on c.oid = relid, lateral (
       select string_agg(t.xmin::text, ' ' order by tgname) as trigger_versions,
         sum(case when tgtype & 1 = 1 then 3 when not output_cache.needs_row_trigger(relid) then 1 end)
-          filter (where tgenabled in ('O', 'A')) as events_covered
+          filter (where tgenabled = 'A') as events_covered
       from pg_trigger t where tgrelid = relid and starts_with(tgname, 'output_cache_' || id || '_')
     ) triggers
   )
   select 'shape', hashtextextended(coalesce(string_agg(
-    concat_ws(' ', version, relid, relfilenode, relnatts, trigger_versions), ',' order by id, relid), ''), 0)::text
+    concat_ws(' ', version, relid, relnamespace, relname, relfilenode, relnatts, trigger_versions), ',' order by id, relid
+  ), '') || array(
+    select e.xmin from output_cache.watches join pg_attribute on attrelid = relation and attname = any(columns)
+      join pg_enum e on enumtypid = atttypid order by e.oid
+  )::text, 0)::text
   from tables
   union all
-  select 'problem', format('changes to %s are missed, since its triggers are off or no longer fit it; call output_cache.watch again', relid::regclass)
+  select 'problem', format('changes to %s may be missed, since its triggers are off, not always on, or no longer fit it; call output_cache.watch again', relid::regclass)
   from tables where events_covered is distinct from 3
   union all
   select distinct 'problem', format('the column %I of %s has gone, so each write there clears the cache; call output_cache.watch again', wanted, relation)
@@ -338,7 +356,9 @@ begin
   with logged as materialized (
     select left(unnest(coalesce(tags, '{NULL}')), 1025) collate "C" as tag from (
       select * from output_cache.log where xid >= pg_snapshot_xmax(since) and xid < pg_snapshot_xmax(until)
-      union all select * from output_cache.log where xid = any(array(select pg_snapshot_xip(since)))
+      -- Not those that are still running, which may have many rows by now.
+      union all select * from output_cache.log
+      where xid = any(array(select id from pg_snapshot_xip(since) id where pg_visible_in_snapshot(id, until)))
     ) unseen where pg_visible_in_snapshot(xid, until) limit 200001
   )
   select array(select distinct tag from logged limit 20001),
@@ -365,6 +385,7 @@ begin
 end $$;
 
 -- Deletes up to 20,000 rows that were committed over `keep` ago, and returns whether there may be more.
+-- Inside a savepoint it ends the epoch.
 create or replace function output_cache.trim(keep interval default '10 minutes') returns boolean
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare

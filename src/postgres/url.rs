@@ -120,7 +120,9 @@ impl Settings {
 impl TlsParameters {
     /// Takes them out of a URL that has no scheme, and returns what `tokio-postgres` knows of the rest.
     fn take_from(&mut self, url: &str) -> Result<String, Error> {
-        let host_at = url.find('@').unwrap_or(0);
+        // A password before the host may have a `?`, and a user in the query may have an `@`.
+        let is_in_query = |before: &str| before.contains('/') && before.contains('?');
+        let host_at = url.find('@').filter(|at| !is_in_query(&url[..*at])).unwrap_or(0);
         let Some(query_at) = url[host_at..].find('?') else { return Ok(url.to_owned()) };
         let (address, query) = url.split_at(host_at + query_at + 1);
         let mut passed_on = Vec::new();
@@ -149,7 +151,9 @@ impl TlsParameters {
                          sslrootcert, sslcert, sslkey and sslnegotiation",
                     ));
                 }
-                _ if PASSED_ON.contains(&&*name) => passed_on.push(format!("{name}={value}")),
+                _ if PASSED_ON.contains(&&*name) => {
+                    passed_on.push(format!("{name}={}", value.replace('@', "%40")))
+                }
                 _ => {}
             }
         }

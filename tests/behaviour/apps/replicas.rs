@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
-use tower_output_cache::{CachePolicy, Invalidates};
+use tower_output_cache::{CacheLayer, CachePolicy, Invalidates};
 
 use crate::support::*;
 
@@ -15,14 +15,16 @@ async fn what_is_filled_within_the_window_ends_with_it_and_nothing_else_does() {
         (builder().replica_lag(WINDOW).connect("memory:").await.unwrap(), Origin::new());
     let write = axum::routing::put(async || ()).route_layer(Invalidates::tag("item:{id}"));
     let policy = CachePolicy::ttl(HOUR).tag("item:{id}").stale_while_revalidate(HOUR);
-    let app = app_on(&cache, replica.route().merge(write), policy);
+    let app = app_on(&cache, replica.route(), policy)
+        .route("/write/{id}", write)
+        .layer(CacheLayer::new(cache.clone()));
     let value = async || {
         let load = async || replica.call().await.text;
         cache.value("item").tag("item:1").get_or_insert_with(load).await
     };
     get(&app, "/2").await;
     // Another spelling of the same id.
-    send(&app, request("PUT", "/01", &[])).await;
+    send(&app, request("PUT", "/write/01", &[])).await;
     sleep(WINDOW * 3 / 4).await;
     assert_eq!((get(&app, "/1").await.text(), &*value().await), ("v1", "v1"));
     assert!(get(&app, "/1").await.is_hit());

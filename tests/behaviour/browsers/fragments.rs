@@ -38,6 +38,7 @@ async fn each_fragment_has_an_entry_of_its_own_and_tells_caches_downstream() {
         let cache = builder().near_capacity(0).connect(url).await.unwrap();
         let route = Origin::new().respond(|call| Html(call.number.to_string()));
         let app = app_on(&cache, route, CachePolicy::ttl(HOUR).tag("item:{id}"));
+        get_with(&app, "/2", &[STREAM]).await;
         let mut firsts = Vec::new();
         for headers in REQUESTS {
             let first = get_with(&app, "/1", headers).await;
@@ -62,14 +63,13 @@ async fn each_fragment_has_an_entry_of_its_own_and_tells_caches_downstream() {
                 (304, first.header("vary"))
             );
 
-            // A cache that obeys `Vary` gives this response to no other of the requests. Only the
-            // page may stand in for a stream, since that request accepts HTML too.
+            // A cache that obeys `Vary` gives this response to no other of the requests.
             let varied = |request: &[(&str, &'static str)]| {
                 let lines = request.iter().map(|(name, value)| (name.to_lowercase(), *value));
                 Vec::from_iter(lines.filter(|(name, _)| varies_by(first, name)))
             };
             let alike = REQUESTS.iter().filter(|other| varied(other) == varied(headers));
-            assert_eq!(alike.count(), 1 + usize::from(headers.is_empty()), "{headers:?}");
+            assert_eq!(alike.count(), 1, "{headers:?}");
         }
         cache.invalidate_tag("item:1").await.unwrap();
         assert!(!get_with(&app, "/1", &[HTMX]).await.is_hit());

@@ -54,6 +54,17 @@ async fn a_commit_counts_when_it_commits_in_whatever_order_the_transactions_bega
     slow.run("commit").await.unwrap();
     assert_eq!(witness.take().await, "item:1");
 
+    // An old transaction in a new epoch doesn't look like a gap in the log, however often that is trimmed.
+    slow.run(&format!("begin; {}", raise(1))).await.unwrap();
+    expect(
+        &server,
+        &witness,
+        &[(&raise(2), "item:2"), ("delete from output_cache.state", EVERYTHING)],
+    )
+    .await;
+    expect(&server, &witness, &[("select output_cache.trim('0')", ""); 3]).await;
+    slow.run("rollback").await.unwrap();
+
     // A migration that holds its lock holds up no invalidation.
     slow.run("begin; lock items").await.unwrap();
     expect(&server, &witness, &[("select output_cache.invalidate('a')", "a")]).await;
@@ -78,6 +89,8 @@ async fn partitions_are_covered_from_above_and_below_and_so_are_later_ones() {
             ("insert into events values (1, 'a')", "event:1:a only-a"),
             ("insert into b values ('b', 2)", "event:2:b"),
             ("update events set kind = 'b' where id = 1", "event:1:a event:1:b only-a"),
+            ("alter table events rename to old_events", EVERYTHING),
+            ("alter table old_events rename to events", EVERYTHING),
             ("create table c partition of events for values in ('c')", EVERYTHING),
             ("insert into c values (3, 'c')", "event:3:c"),
             ("truncate b", EVERYTHING),
@@ -86,6 +99,13 @@ async fn partitions_are_covered_from_above_and_below_and_so_are_later_ones() {
         ],
     )
     .await;
+    let session = Session::to(server.url());
+    let writes = "insert into events values (0, 'b'); update events set id = -1 where id = 0; delete from events where id = -1";
+    session.run(writes).await.unwrap();
+    witness.take().await;
+    expect(&server, &witness, &[("alter table events alter id type bigint", EVERYTHING)]).await;
+    session.run(writes).await.unwrap();
+    assert_eq!(witness.take().await, "event:-1:b event:0:b");
     assert!(server.sql("select count(*) from output_cache.log").parse::<u32>().unwrap() < 10_100);
     assert_eq!(witness.problems(), "");
 }
@@ -130,7 +150,16 @@ async fn names_and_values_stay_text_and_match_a_path() {
     let row = format!("'{}', 'é'',\"x{{y}}', -7, 'calm'", id.to_uppercase());
     let tags = format!("$body$'%s\\{{é',\"x{{y}}}} -7calm id:{id}");
     let long = insert("null, repeat('x', 2000)");
-    expect(&server, &witness, &[(&insert(&row), &tags), (&long, EVERYTHING)]).await;
+    expect(
+        &server,
+        &witness,
+        &[
+            (&insert(&row), &tags),
+            (&long, EVERYTHING),
+            ("alter type mood rename value 'calm' to 'still'", EVERYTHING),
+        ],
+    )
+    .await;
 
     server.sql("create table t (key text); select output_cache.watch('t', 'key:{key}')");
     witness.take().await;
@@ -217,6 +246,7 @@ async fn a_migration_that_breaks_a_watch_breaks_no_write_and_is_reported() {
     let mend = "select output_cache.watch('items', 'item:{number}')";
     for (migration, problem) in [
         ("alter table items disable trigger user", "its triggers are off"),
+        ("alter table items enable trigger user", "not always on"),
         (
             "create table copy (like items); insert into copy table items; drop table items; alter table copy rename to items",
             "has replaced a watched table",

@@ -29,7 +29,7 @@ async fn urls_as_providers_and_people_write_them_work_and_a_mistake_gets_its_cur
     for url in [
         format!(" {}\n", url.replace("postgres:", "PostgreSQL:")),
         format!("\"{}\"", url.replace("postgres:", "postgresql+asyncpg:")),
-        format!("jdbc:postgresql://127.0.0.1:{port}/shop?user=app&password=p%40ss&ssl=false"),
+        format!("jdbc:postgresql://127.0.0.1:{port}/shop?user=app&password=p@ss&ssl=false"),
         format!(
             "{url}?pgbouncer=true&schema=public&connection_limit=1&supa=base-pooler.x&SSLMode=Disable"
         ),

@@ -87,7 +87,8 @@ async fn what_was_committed_while_no_instance_ran_is_applied_before_the_first_an
     };
     let restore =
         |server: &mut PostgresServer| _ = server.sql("update output_cache.state set epoch = epoch");
-    let mishaps: [(&dyn Fn(&mut PostgresServer), bool); 6] = [
+    type Mishap<'a> = &'a dyn Fn(&mut PostgresServer);
+    let mishaps: [(Mishap<'_>, bool); 6] = [
         (&|_| {}, true),
         (&PostgresServer::restart, true),
         (&lose_the_bookmark, false),

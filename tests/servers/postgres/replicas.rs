@@ -57,6 +57,8 @@ async fn a_standby_that_is_down_holds_up_neither_the_primarys_changes_nor_anothe
     let error = cache.catch_up().await.unwrap_err().to_string();
     assert!(error.contains("standby 1"), "{error}");
     hits(&app, "/1", "1").await;
+    // The standby then replays each mark together with its deletion.
+    server.sql("delete from output_cache.log where tags = '{}'");
     standby.as_admin("select pg_wal_replay_resume()");
     hits(&app, "/1", "2").await;
 }

@@ -263,9 +263,9 @@ impl CacheBuilder {
     /// # Ok(()) }
     /// ```
     ///
-    /// A call that fails, panics or takes over 10 s is made again, up to five times in all. Then the
-    /// batch is given up, counted in [`Stats::failed_purges`](crate::Stats::failed_purges), and logged
-    /// with the hook's error, so keep the CDN's token out of that. A later call replaces the hook.
+    /// A call that fails, panics or takes over 10 s is made again until it works, with pauses of up to 15 s.
+    /// From the fifth failure in a row, each is counted in [`Stats::failed_purges`](crate::Stats::failed_purges)
+    /// and logged with the hook's error, so keep the CDN's token out of that. A later call replaces the hook.
     pub fn purge_with<F, E>(mut self, hook: impl Fn(Purge) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<(), E>> + Send + 'static,

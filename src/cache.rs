@@ -1,7 +1,7 @@
 //! [`Cache`], the handle that everything else goes through.
 
 use std::fmt;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -62,7 +62,6 @@ struct Shared {
     checks: Checks,
     sends_status: bool,
     is_disabled: bool,
-    warned_of_pattern: AtomicBool,
     /// What the bodies that are being recorded, or played back, hold in all.
     recorded_bytes: Arc<AtomicUsize>,
     #[cfg(feature = "admin")]
@@ -146,7 +145,7 @@ impl Cache {
     ///
     /// If `path` is neither a path that starts with `/` nor a URL, or if the store fails.
     pub async fn invalidate_path(&self, path: impl AsRef<str>) -> Result<(), Error> {
-        self.0.engine.invalidate(vec![parse_path(path.as_ref())?]).await
+        self.0.engine.invalidate(vec![parse_path(self.plain(path.as_ref()))?]).await
     }
 
     /// Invalidates everything under this cache's prefix. The store frees the space as the
@@ -195,7 +194,7 @@ impl Cache {
     ///
     /// If `path` is neither a path that starts with `/` nor a URL, or if the store fails.
     pub async fn expire_path(&self, path: impl AsRef<str>) -> Result<(), Error> {
-        self.expire(parse_path(path.as_ref())?).await
+        self.expire(parse_path(self.plain(path.as_ref()))?).await
     }
 
     /// A [soft purge](Self#soft-purges) of everything under this cache's prefix.
@@ -212,7 +211,7 @@ impl Cache {
     ///
     /// # Errors
     ///
-    /// If a purge is given up meanwhile, or they haven't all been made after a minute.
+    /// If the hook has failed five times in a row, or after a minute. The purges go on all the same.
     pub async fn purged(&self) -> Result<(), Error> {
         self.0.engine.purged().await
     }
@@ -246,15 +245,20 @@ impl Cache {
         self.0.engine.invalidate(vec![outdated.ending(Ending::Expired)]).await
     }
 
-    fn tags(&self, tags: impl IntoIterator<Item: AsRef<str>>) -> impl Iterator<Item = Outdated> {
+    pub(crate) fn tags(
+        &self,
+        tags: impl IntoIterator<Item: AsRef<str>>,
+    ) -> impl Iterator<Item = Outdated> {
         tags.into_iter().map(|tag| Outdated::tag(self.plain(tag.as_ref())))
     }
 
-    /// Warns, once, if a name to invalidate was meant as a pattern.
+    /// Warns, once, if a name to invalidate was meant as a pattern or a template.
     fn plain<'a>(&self, name: &'a str) -> &'a str {
-        if looks_like_a_pattern(name) && !self.0.warned_of_pattern.swap(true, Ordering::Relaxed) {
+        let complaints = self.0.engine.complaints();
+        if looks_like_a_pattern(name) && complaints.is_news(NO_WILDCARDS) {
             tracing::warn!("{NO_WILDCARDS}");
         }
+        complaints.check_plain(name);
         name
     }
 
@@ -272,7 +276,6 @@ impl Cache {
             checks,
             sends_status,
             is_disabled,
-            warned_of_pattern: AtomicBool::new(false),
             recorded_bytes: Arc::default(),
             marker: OnceLock::new(),
             #[cfg(feature = "admin")]

@@ -45,7 +45,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .tag("stock")
         .cache_control("no-cache")
         .surrogate_control("max-age=600")
-        .send_purge_keys(TagHeader::SurrogateKey);
+        .send_purge_keys(TagHeader::SurrogateKey)
+        .max_tag_header_size(8000); // Varnish answers a header of over 8 KiB with a 503
     let app = Router::new()
         .route("/stock/{id}", get(show).route_layer(cached))
         .route("/stock/{id}", post(deliver).route_layer(Invalidates::tag("stock").wait_for_purge()))

@@ -12,7 +12,7 @@ use crate::CachePolicy;
 use crate::http::fragments::Fragment;
 use crate::http::range::{self, Wanted};
 use crate::http::{
-    coding, conditional, cookie, csp, directives::Directives, fields, grpc, json,
+    coding, conditional, cookie, csp, directives::Directives, fields, grpc, json, lifetimes,
     query::QueryFilter, spelling, tags, target,
 };
 use crate::policy::credentials::Credentials;
@@ -138,7 +138,7 @@ fn headers(input: &[u8]) {
 
     // Whatever is there already can't hide these.
     headers.append(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    fields::mark_private(&mut headers);
+    lifetimes::mark_private(&mut headers);
     let directives = Directives::of(&headers);
     assert!(directives.no_store && directives.private);
 }

@@ -180,12 +180,12 @@ impl Fill {
         let Query { engine, key, scopes, .. } = self.lookup.query();
         let (entry, is_unconfirmed) = self.reader.with_inherited(|inherited: &Inherited| {
             let entry = draft.take_entry(scopes, inherited);
-            if entry.is_none() && draft.has_read_too_much(inherited) {
+            if matches!(entry, Err(Reason::TooManyTags)) && draft.has_read_too_much(inherited) {
                 engine.advise_reading_untracked();
             }
             (entry, inherited.is_unconfirmed())
         });
-        let (mut entry, variant) = (entry.ok_or(Reason::TooManyTags)?, draft.variant.take());
+        let (mut entry, variant) = (entry?, draft.variant.take());
         // An unconfirmed one may hold invalidated data, which must not outlast the outage or reach the fleet.
         let remote = engine.remote().filter(|_| self.reservation.is_some() && !is_unconfirmed);
         let entry_key = variant.as_ref().map_or(key, |variant| &variant.key);

@@ -34,7 +34,7 @@ mod turn;
 mod verdict;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 #[cfg_attr(not(feature = "full"), allow(unused_imports, reason = "only additions use it"))]
@@ -74,6 +74,7 @@ use crate::store::SharedStore;
 use crate::store::memory::Memory;
 use crate::store::outdated::Outdated;
 use crate::telemetry::Counters;
+use crate::telemetry::mistakes::Complaints;
 use crate::util::random;
 use crate::{Error, Stats};
 
@@ -96,7 +97,7 @@ pub(crate) struct Engine {
     replica_lag: Option<Arc<ReplicaLag>>,
     auditor: Auditor,
     additions: Additions,
-    has_advised_untracked: AtomicBool,
+    complaints: Complaints,
     /// Orders the arrival of requests against the start of handlers and checks.
     clock: AtomicU64,
     counters: Arc<Counters>,
@@ -137,7 +138,7 @@ impl Engine {
             id: random(),
             local: Local::new(memory, role, Arc::clone(&counters)),
             additions: Additions::new(remote.clone()),
-            has_advised_untracked: AtomicBool::new(false),
+            complaints: Complaints::default(),
             remote,
             flights: Arc::default(),
             waits: Waits::default(),
@@ -185,6 +186,10 @@ impl Engine {
     #[inline]
     pub(crate) fn counters(&self) -> &Counters {
         &self.counters
+    }
+
+    pub(crate) fn complaints(&self) -> &Complaints {
+        &self.complaints
     }
 
     /// Whether there is a shared store, and no near tier in front of it.
@@ -309,7 +314,7 @@ impl Engine {
     }
 
     fn advise_reading_untracked(&self) {
-        if !self.has_advised_untracked.swap(true, Ordering::Relaxed) {
+        if self.complaints.is_news("untracked") {
             tracing::warn!(
                 "a page or a value read too many cached values to be stored; read them inside \
                  `untracked`, and give it a tag that their writes invalidate"

@@ -62,12 +62,16 @@ impl NewEntry {
 }
 
 impl Draft {
-    /// Takes its content for an entry, whose scopes start with `known`. `None` if there are too many.
+    /// Takes its content for an entry, whose scopes start with `known`.
     pub(super) fn take_entry(
         &mut self,
         known: &Arc<[Scope]>,
         inherited: &Inherited,
-    ) -> Option<Entry> {
+    ) -> Result<Entry, Reason> {
+        let limited = inherited.limit(self.lifetime);
+        if limited.is_some_and(|lifetime| lifetime.keep.is_zero()) {
+            return Err(Reason::NoLifetime);
+        }
         let mut more = self.declared.iter().copied().chain(inherited.scopes()).peekable();
         let mut scopes = Arc::clone(known);
         if more.peek().is_some() {
@@ -76,12 +80,15 @@ impl Draft {
                 known.iter().copied().chain(more.filter(|scope| distinct.insert(*scope))).collect();
         }
         if scopes.len().max(inherited.sources().len()) > MAX_SCOPES {
-            return None;
+            return Err(Reason::TooManyTags);
         }
         let mut content = std::mem::take(&mut self.content);
         content.labels = Labels::new(&inherited.added_to(&self.tags));
         content.extra.add_sources(inherited.sources());
-        Some(Entry::new(content, self.lifetime, scopes))
+        if limited.is_some() {
+            content.extra.mark_binding();
+        }
+        Ok(Entry::new(content, limited.unwrap_or(self.lifetime), scopes))
     }
 
     /// Whether most of an entry's room for scopes has gone on the cached values that its handler read.

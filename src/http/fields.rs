@@ -1,18 +1,14 @@
 //! Which header fields are stored, updated and rewritten.
 
-use http::header::{self, CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE};
+use http::header::{self, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::directives::CDN_CACHE_CONTROL;
 use super::list::{members, number, split_once};
-
-pub(crate) const SURROGATE_CONTROL: HeaderName = HeaderName::from_static("surrogate-control");
-static LIFETIME_FIELDS: [HeaderName; 4] =
-    [CACHE_CONTROL, CDN_CACHE_CONTROL, SURROGATE_CONTROL, header::EXPIRES];
 
 /// Fields of one connection (RFC 9111 §3.1) or of one request.
 const NOT_REPLAYED: &[&str] = &[
     "age",
+    "apim-request-id",
     "authentication-info",
     "b3",
     "baggage",
@@ -26,6 +22,7 @@ const NOT_REPLAYED: &[&str] = &[
     "proxy-connection",
     "request-id",
     "sentry-trace",
+    "retry-after-ms",
     "server-timing",
     "te",
     "trace-id",
@@ -36,23 +33,28 @@ const NOT_REPLAYED: &[&str] = &[
     "transfer-encoding",
     "uber-trace-id",
     "upgrade",
+    "x-amz-request-id",
     "x-amzn-requestid",
     "x-amzn-trace-id",
     "x-cloud-trace-context",
     "x-correlation-id",
+    "x-ms-request-id",
     "x-request-id",
     "x-response-time",
     "x-span-id",
     "x-trace-id",
 ];
 const NOT_REPLAYED_PREFIXES: &[&str] =
-    &["ratelimit", "x-b3-", "x-datadog-", "x-rate-limit", "x-ratelimit"];
+    &["anthropic-fast-", "anthropic-priority-", "x-b3-", "x-datadog-"];
+/// Each vendor puts its own name before these.
+const NOT_REPLAYED_WORDS: &[&str] = &["rate-limit", "ratelimit"];
 
 /// Whether a field is about one connection or one request, as an id or a trace's context is.
 pub(crate) fn is_of_one_exchange(name: &HeaderName) -> bool {
     let name = name.as_str();
     NOT_REPLAYED.contains(&name)
         || NOT_REPLAYED_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+        || NOT_REPLAYED_WORDS.iter().any(|word| name.contains(word))
 }
 
 /// The fields of a response that may be sent again to someone else.
@@ -85,36 +87,6 @@ pub(crate) fn updated(stored: &HeaderMap, not_modified: &HeaderMap) -> HeaderMap
         }
     }
     merged
-}
-
-/// Keeps shared caches downstream from storing the response.
-pub(crate) fn mark_private(headers: &mut HeaderMap) {
-    let mut value = b"private".to_vec();
-    for directive in members(headers, CACHE_CONTROL) {
-        let name = split_once(directive, b'=').0.trim_ascii();
-        if !["private", "public", "s-maxage"]
-            .iter()
-            .any(|shared| name.eq_ignore_ascii_case(shared.as_bytes()))
-        {
-            value.extend_from_slice(b", ");
-            value.extend_from_slice(directive);
-        }
-    }
-    let value = HeaderValue::try_from(value).unwrap_or(HeaderValue::from_static("private"));
-    set(headers, CACHE_CONTROL, value);
-    headers.remove(CDN_CACHE_CONTROL);
-    headers.remove(SURROGATE_CONTROL);
-}
-
-/// Keeps every cache downstream from storing the response, a browser's too.
-pub(crate) fn forbid_storing(headers: &mut HeaderMap) {
-    LIFETIME_FIELDS.iter().for_each(|name| _ = headers.remove(name));
-    set(headers, CACHE_CONTROL, HeaderValue::from_static("no-store"));
-}
-
-/// Whether the response tells caches downstream anything about keeping it.
-pub(crate) fn states_lifetime(headers: &HeaderMap) -> bool {
-    LIFETIME_FIELDS.iter().any(|name| headers.contains_key(name))
 }
 
 /// Sets a field, unless the map is full, in which case `insert` would panic.

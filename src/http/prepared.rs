@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use http::header::AGE;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 /// Its parts share their bytes with the originals, but have reference counts of their own. So a
 /// thread that clones them writes to no memory that other threads use.
@@ -22,7 +22,15 @@ impl PreparedResponse {
         Self { headers, body: Bytes::from_owner(body.clone()) }
     }
 
-    pub(crate) fn copy_age_from(&mut self, headers: &HeaderMap) {
-        self.headers.extend(headers.get(AGE).map(|age| (Some(AGE), age.clone())));
+    /// Takes `Age` from a later response, and the `lifetimes`, which may follow from it.
+    pub(crate) fn copy_age_from<'a>(
+        &mut self,
+        later: &HeaderMap,
+        lifetimes: impl Iterator<Item = &'a HeaderName>,
+    ) {
+        for name in lifetimes.cloned().chain([AGE]) {
+            let value = later.get(&name).cloned();
+            self.headers.extend(value.map(|value| (Some(name), value)));
+        }
     }
 }

@@ -14,12 +14,12 @@ pub(crate) struct QueryFilter {
 
 impl QueryFilter {
     /// The parameters that count, as they were sent, sorted by name. Those with one name keep
-    /// their order, however the name is spelt, since a handler can see it.
+    /// their order, however the name is spelt, since a handler can see it. So do those of one [`group`].
     pub(crate) fn apply<'a>(&self, query: &'a str) -> impl Iterator<Item = &'a str> + use<'a> {
         let named = query.split('&').map(|parameter| (name(parameter), parameter));
         let mut parameters: Vec<(Cow<'a, [u8]>, &'a str)> =
             named.filter(|(name, _)| self.counts(name)).collect();
-        parameters.sort_by(|a, b| a.0.cmp(&b.0));
+        parameters.sort_by(|a, b| group(&a.0).cmp(group(&b.0)));
         parameters.into_iter().map(|(_, parameter)| parameter)
     }
 
@@ -43,6 +43,12 @@ pub(crate) fn values(query: &str, wanted: &str) -> Vec<String> {
     let parameters = query.split('&').filter(|parameter| name(parameter) == wanted.as_bytes());
     let values = parameters.map(|parameter| parameter.split_once('=').unwrap_or_default().1);
     values.map(|value| String::from_utf8_lossy(&decode(value)).into_owned()).collect()
+}
+
+/// What `sort[price]` has in common with `sort[year]`, or `sort.price` with `sort.year`. Such parameters
+/// make one map, whose order may be its meaning.
+fn group(name: &[u8]) -> &[u8] {
+    name.iter().position(|byte| matches!(byte, b'[' | b'.')).map_or(name, |end| &name[..=end])
 }
 
 fn name(parameter: &str) -> Cow<'_, [u8]> {

@@ -10,7 +10,7 @@ const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b',').add(b'%');
 
 /// Cloudflare and Fastly take 16 KB of tags, and 1,024 bytes in one. They ignore the rest, so a
 /// purge of an ignored tag would miss the response.
-const MAX_HEADER_LENGTH: usize = 16_000;
+pub(crate) const DEFAULT_MAX_HEADER_SIZE: usize = 16_000;
 const MAX_TAG_LENGTH: usize = 1024;
 
 /// A response header that lists tags for a CDN.
@@ -80,14 +80,11 @@ impl TagHeader {
     }
 
     /// Whether a CDN would learn every tag of the response from this header.
-    pub(crate) fn reaches_a_cdn_whole(self, response: &HeaderMap) -> bool {
-        response.get(self.name()).is_none_or(|line| match line.len() {
-            0 => false,
-            1..=MAX_TAG_LENGTH => true,
-            length => {
-                length <= MAX_HEADER_LENGTH
-                    && self.read(response).all(|tag| tag.len() <= MAX_TAG_LENGTH)
-            }
+    pub(crate) fn reaches_a_cdn_whole(self, response: &HeaderMap, max_size: usize) -> bool {
+        response.get(self.name()).is_none_or(|line| {
+            (1..=max_size).contains(&line.len())
+                && (line.len() <= MAX_TAG_LENGTH
+                    || self.read(response).all(|tag| tag.len() <= MAX_TAG_LENGTH))
         })
     }
 }

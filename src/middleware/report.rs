@@ -7,8 +7,8 @@ use http::{HeaderMap, HeaderName, Method, Response, StatusCode};
 use tracing::Span;
 
 use super::{CacheBody, axum, nesting};
-use crate::http::fields;
 use crate::http::fragments::Fragment;
+use crate::http::lifetimes;
 use crate::policy::downstream;
 use crate::policy::rules::Rules;
 use crate::telemetry::{Outcome, RouteId};
@@ -82,7 +82,7 @@ impl Report {
         if outcome == Outcome::Bypass(Reason::InnerPolicy) {
             // The inner policy may have decided only about a part of this user's page.
             if self.rules.is_per_user() && !self.is_shadowed {
-                fields::mark_private(response.headers_mut());
+                lifetimes::mark_private(response.headers_mut());
             }
         } else {
             self.count(outcome);

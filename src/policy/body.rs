@@ -10,7 +10,7 @@ use super::response::fields_fit;
 use super::rules::Rules;
 use crate::Reason;
 use crate::http::coding::{self, Unreadable};
-use crate::http::{csp, fields, grpc};
+use crate::http::{csp, events, fields, grpc};
 use crate::store::entry::Lifetime;
 use crate::store::reuse::Failure;
 
@@ -51,7 +51,10 @@ pub(crate) fn judge(
     if trailers.is_some_and(|trailers| !fields_fit(trailers)) {
         return Err(Refusal { reason: Reason::TooLarge, failure: None });
     }
-    judge_content(rules, head, body).map_err(|reason| Refusal { reason, failure: None })?;
+    judge_content(rules, head, body).map_err(|reason| Refusal {
+        reason,
+        failure: (reason == Reason::ErrorEvent).then_some(Failure::BadOrLate),
+    })?;
     Ok(lifetime)
 }
 
@@ -66,12 +69,20 @@ pub(crate) fn ask_for_readable_coding(rules: &Rules, request: &mut HeaderMap) {
 /// The checks that read the body, which they get as its client will see it.
 fn judge_content(rules: &Rules, head: &Parts, body: &[u8]) -> Result<(), Reason> {
     let seeks_nonce = !rules.replay_csp_nonces && fields::is_html(&head.headers);
-    if !seeks_nonce && !rules.has_body_veto() {
+    let is_events = events::is_event_stream(&head.headers);
+    // Elsewhere, such lines may be a log that is being exported.
+    let is_answer_in_lines = rules.key_body.is_some() && events::is_json_lines(&head.headers);
+    if !(seeks_nonce || is_events || is_answer_in_lines || rules.has_body_veto()) {
         return Ok(());
     }
     let (head, body) = decoded(rules, head, body)?;
     if seeks_nonce && csp::page_has_nonce(&body) {
         return Err(Reason::CspNonce);
+    }
+    if (is_events && events::has_error(&body))
+        || (is_answer_in_lines && events::ends_in_error(&body))
+    {
+        return Err(Reason::ErrorEvent);
     }
     let is_accepted = rules.vetoes.responses.iter().all(|stores| stores(&head, &body));
     is_accepted.then_some(()).ok_or(Reason::StoreIf)

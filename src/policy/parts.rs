@@ -4,8 +4,6 @@
 
 use std::time::Duration;
 
-use crate::store::outdated::Outdated;
-
 /// Adds tags to this response, for those that only the handler knows.
 ///
 /// ```
@@ -83,10 +81,6 @@ impl InvalidateTags {
     /// Tags from any strings.
     pub fn new(tags: impl IntoIterator<Item: AsRef<str>>) -> Self {
         Self(CacheTags::new(tags).0)
-    }
-
-    pub(crate) fn outdated(&self) -> impl Iterator<Item = Outdated> {
-        self.0.iter().map(|tag| Outdated::tag(tag))
     }
 }
 

@@ -11,7 +11,7 @@ use super::rules::{Audience, BodyKey, Mode, Rules};
 use super::target::Rewritten;
 use crate::Reason;
 use crate::http::fragments::{self, Fragment};
-use crate::http::{coding, cookie, fields, vary};
+use crate::http::{coding, cookie, fields, multipart, vary};
 use crate::store::key::{Key, KeyHasher};
 
 pub(crate) const KEY_KIND: &str = "http";
@@ -188,6 +188,10 @@ pub(crate) fn key_with_body(
 
 /// [`key_with_body`], whatever `bypass_if_body` says.
 pub(crate) fn body_key(rules: &Rules, key: &Key, headers: &HeaderMap, body: &[u8]) -> Key {
+    if let Some(form) = multipart::split(headers, body) {
+        let mut hasher = KeyHasher::new("post-multipart");
+        return hasher.part(key.as_bytes()).list(form.content_type).list(form.pieces).finish();
+    }
     let canonical: Option<Vec<u8>> = match rules.key_body {
         #[cfg(feature = "json")]
         Some(BodyKey::Json)

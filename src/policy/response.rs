@@ -10,7 +10,7 @@ use super::credentials::Credentials;
 use super::rules::{Audience, Mode, Rules};
 use crate::http::directives::Directives;
 use crate::http::freshness;
-use crate::http::{csp, date, fields, vary};
+use crate::http::{csp, date, events, vary};
 use crate::store::entry::{Lifetime, MAX_TTL, Vary};
 use crate::store::format::MAX_HEADERS;
 use crate::store::key::KeyHasher;
@@ -70,9 +70,7 @@ impl AnsweredRequest<'_> {
         if headers.contains_key(SET_COOKIE) || headers.contains_key("set-cookie2") {
             return Err(Reason::SetCookie);
         }
-        if !rules.event_streams
-            && fields::media_type(headers).eq_ignore_ascii_case(b"text/event-stream")
-        {
+        if !rules.event_streams && events::is_event_stream(headers) {
             return Err(Reason::EventStream);
         }
         let vary = vary::names(headers)?;

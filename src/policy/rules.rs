@@ -15,6 +15,7 @@ use crate::fill_options::FillOptions;
 use crate::http::directives::Directives;
 use crate::http::freshness::Terms;
 use crate::http::query::QueryFilter;
+use crate::http::tags::DEFAULT_MAX_HEADER_SIZE;
 use crate::store::entry::{Ageing, DEFAULT_MAX_BODY};
 use crate::store::key::{Key, KeyHasher};
 use crate::{Reason, TagHeader};
@@ -64,6 +65,7 @@ pub(crate) struct Rules {
     pub(crate) downstream_fields: Vec<(HeaderName, HeaderValue)>,
     pub(crate) tag_headers: Vec<TagHeader>,
     pub(crate) purge_key_headers: Vec<TagHeader>,
+    pub(crate) max_tag_header_size: usize,
     pub(crate) client_directives: bool,
 
     pub(crate) fill: FillOptions,
@@ -144,6 +146,7 @@ impl Rules {
             downstream_fields: Vec::new(),
             tag_headers: Vec::new(),
             purge_key_headers: Vec::new(),
+            max_tag_header_size: DEFAULT_MAX_HEADER_SIZE,
             client_directives: false,
             fill: FillOptions::default(),
             stream_wait: DEFAULT_STREAM_WAIT,

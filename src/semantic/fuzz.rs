@@ -1,6 +1,6 @@
 //! The fuzzer's targets for semantic hits.
 
-use super::guard::{self, Words};
+use super::guard::{self, Opposites, Words};
 pub(crate) use super::index::fuzz::item;
 use super::prompt::Finder;
 
@@ -13,6 +13,9 @@ pub(crate) fn prompt(input: &[u8]) {
     }
     let text = String::from_utf8_lossy(input);
     let (one, other) = text.split_once('\n').unwrap_or((&text, ""));
-    let [one, other] = [one, other].map(|prompt| Words::of(prompt, b"salt"));
-    assert_eq!(guard::accepts(&one, &other), guard::accepts(&other, &one));
+    let accepts = |asked: &str, stored: &str| {
+        let [words, stored] = [asked, stored].map(|prompt| Words::of(prompt, b"salt"));
+        guard::accepts(&words, &Opposites::of(asked, b"salt"), &stored)
+    };
+    assert_eq!(accepts(one, other), accepts(other, one));
 }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use tokio::time::timeout;
 
 use super::embedder::Failure;
-use super::guard::{self, Words};
+use super::guard::{self, Opposites, Words};
 use super::index::{Group, Index, Indexes, Item, Neighbour};
 use super::options::Semantic;
 use super::verifier::SemanticMatch;
@@ -73,7 +73,10 @@ impl<'a> Search<'a> {
         similar.retain(|neighbour| neighbour.key != item.key);
         keep_closest_and_newest(&mut similar, TO_COMPARE);
         let had_some = !similar.is_empty();
-        similar.retain(|neighbour| guard::accepts(&item.words, &neighbour.words));
+        if had_some && settings.has_guard {
+            let opposites = Opposites::of(&self.prompt, item.group.as_bytes());
+            similar.retain(|neighbour| guard::accepts(&item.words, &opposites, &neighbour.words));
+        }
         if had_some && similar.is_empty() {
             return Err(SemanticMiss::Guard.into());
         }

@@ -158,6 +158,15 @@ impl Lifetime {
         elapsed + window.min(self.fresh / 2) >= self.fresh
     }
 
+    /// Fresh for no longer than `longest`. The stale windows keep their lengths, and open then.
+    pub(crate) fn stale_after(self, longest: Duration) -> Self {
+        let lost = self.fresh.saturating_sub(longest);
+        let [fresh, while_revalidating, if_error, keep] =
+            [self.fresh, self.while_revalidating, self.if_error, self.keep]
+                .map(|end| end.saturating_sub(lost));
+        Self { fresh, while_revalidating, if_error, keep, ..self }
+    }
+
     /// How often at most an instance renews a sliding entry in a shared store.
     pub(crate) fn renewal_interval(&self) -> Duration {
         self.idle / 4
@@ -214,16 +223,11 @@ impl Entry {
         self.elapsed(now) < self.lifetime.fresh
     }
 
-    /// This entry after a soft purge `ago`. Its stale windows keep their lengths, and open then.
+    /// This entry after a soft purge `ago`.
     pub(crate) fn purged(&self, ago: Duration, now: Instant) -> Self {
-        let old = self.lifetime;
-        let lost = old.fresh.saturating_sub(self.elapsed(now).saturating_sub(ago));
-        let [fresh, while_revalidating, if_error, keep] =
-            [old.fresh, old.while_revalidating, old.if_error, old.keep]
-                .map(|end| end.saturating_sub(lost));
         Self {
             content: self.content.clone(),
-            lifetime: Lifetime { fresh, while_revalidating, if_error, keep, ..old },
+            lifetime: self.lifetime.stale_after(self.elapsed(now).saturating_sub(ago)),
             scopes: Arc::clone(&self.scopes),
             renewed: AtomicU64::new(self.renewed.load(Ordering::Relaxed)),
             is_purged: true,

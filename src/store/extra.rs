@@ -12,6 +12,7 @@ const TRAILERS: u64 = 1;
 const EXTENSION: u64 = 2;
 const SOURCE: u64 = 3;
 const REQUEST_FIELD: u64 = 4;
+const BINDING: u64 = 5;
 
 /// Any number of parts, each with its kind and its length.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -82,6 +83,17 @@ impl Extra {
             let (hash, name) = part.split_first_chunk()?;
             Some((str::from_utf8(name).ok()?, u16::from_be_bytes(*hash)))
         })
+    }
+
+    /// Notes that whatever is built from the entry has to end with it.
+    pub(crate) fn mark_binding(&mut self) {
+        if !self.is_binding() {
+            self.add(BINDING, [Vec::new()]);
+        }
+    }
+
+    pub(crate) fn is_binding(&self) -> bool {
+        self.parts(BINDING).next().is_some()
     }
 
     fn add(&mut self, kind: u64, parts: impl IntoIterator<Item = Vec<u8>>) {

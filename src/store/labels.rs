@@ -26,7 +26,11 @@ impl Labels {
     pub(crate) fn are_whole(&self) -> bool {
         // A cut falls on the boundary of a character, which has up to four bytes.
         let is_short = |label: std::borrow::Cow<'_, str>| label.len() + 4 <= MAX_LABEL_LENGTH;
-        self.iter().count() < MAX_LABELS && self.iter().all(is_short)
+        !self.are_full() && self.iter().all(is_short)
+    }
+
+    pub(crate) fn are_full(&self) -> bool {
+        self.iter().count() >= MAX_LABELS
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = std::borrow::Cow<'_, str>> {

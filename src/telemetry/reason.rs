@@ -73,7 +73,7 @@ reasons! {
     Private = "private",
     /// The response says `Vary: *`, or its `Vary` is malformed or too long.
     Vary = "vary",
-    /// The TTL is zero, or under `from_headers()` the response gives no lifetime.
+    /// The TTL is zero, a value that it read has ended, or under `from_headers()` the response gives no lifetime.
     NoLifetime = "no-lifetime",
     /// The response is a stream of server-sent events.
     EventStream = "event-stream",
@@ -119,6 +119,8 @@ reasons! {
     ReadNotInvalidating = "read-not-invalidating",
     /// A veto or the check for nonces has to read the body, which can't be decoded from its `Content-Encoding`.
     ContentEncoding = "content-encoding",
+    /// The stream reports an error in one of its events, as a language model's does after its 200.
+    ErrorEvent = "error-event",
 }
 
 impl Reason {

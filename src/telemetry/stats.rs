@@ -45,7 +45,7 @@ pub struct Stats {
     pub audited_routes: BTreeMap<String, Audits>,
     /// Batches that the hook of [`purge_with`](crate::CacheBuilder::purge_with) has purged.
     pub purges: u64,
-    /// Batches that it failed five times to purge, and that were given up.
+    /// Its calls that failed, from the fifth in a row. Their purges are kept, and tried again.
     pub failed_purges: u64,
     /// Hits that came from a similar prompt, under [`semantic`](crate::CachePolicy::semantic).
     #[cfg(feature = "semantic")]

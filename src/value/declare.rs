@@ -7,6 +7,8 @@ use std::time::Duration;
 pub struct Declared {
     pub(super) tags: Vec<String>,
     pub(super) ttl: Duration,
+    /// Whether the closure has set `ttl`.
+    pub(super) has_own_ttl: bool,
 }
 
 impl Declared {
@@ -16,9 +18,10 @@ impl Declared {
         self
     }
 
-    /// Sets the TTL. Zero keeps the value out of the cache.
+    /// Sets the TTL. Zero keeps the value out of the cache. A page or a value that is built from this
+    /// one ends no later, so use it for what expires by itself, such as a signed link.
     pub fn ttl(&mut self, ttl: Duration) -> &mut Self {
-        self.ttl = ttl;
+        (self.ttl, self.has_own_ttl) = (ttl, true);
         self
     }
 }

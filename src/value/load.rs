@@ -2,7 +2,6 @@
 
 use std::marker::PhantomData;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -14,16 +13,13 @@ use super::spec::Spec;
 use super::{Background, Declare, Inline};
 use crate::Reason;
 use crate::engine::{
-    self, Draft, Fill, Filled, FrontDoor, HandlerId, Lookup, OnMiss, Refresher, Verdict, nested,
+    self, Draft, Fill, Filled, FrontDoor, HandlerId, Lookup, OnMiss, Refresher, Verdict,
 };
 use crate::store::codec;
 use crate::store::entry::Entry;
 use crate::store::reuse::{Failure, Reuse};
+use crate::store::scope::Scope;
 use crate::telemetry::Outcome;
-
-/// An entry with more scopes than this doesn't pass them on. Tags that differ on every read would
-/// otherwise pile up on it.
-const MAX_KEPT_SCOPES: usize = 256;
 
 /// `M` is [`Inline`] or [`Background`].
 pub(super) struct Load<M, D, L, E> {
@@ -33,7 +29,8 @@ pub(super) struct Load<M, D, L, E> {
     /// The error for a read that gets no place under `max_concurrent_fills`, if it can have one.
     refusal: fn() -> Option<E>,
     /// An entry that was stored by a reader with other tags. The new one keeps those as well, or
-    /// the two readers would replace each other's entries for ever.
+    /// the two readers would replace each other's entries for ever. It never keeps a namespace, which
+    /// would let one tenant read what was loaded for another.
     other_readers_entry: Option<Arc<Entry>>,
     mode: PhantomData<fn() -> M>,
 }
@@ -63,8 +60,9 @@ where
     }
 
     fn note_miss(&mut self, unusable: Option<&(Arc<Entry>, Reuse)>) -> OnMiss {
+        // Tags that differ on every read pile up only until an entry has no room for their names.
         let has_other_tags = |(entry, reuse): &&(Arc<Entry>, Reuse)| {
-            *reuse == Reuse::Declined && entry.scopes.len() <= MAX_KEPT_SCOPES
+            *reuse == Reuse::Declined && !entry.content.labels.are_full()
         };
         self.other_readers_entry =
             unusable.filter(has_other_tags).map(|(entry, _)| Arc::clone(entry));
@@ -86,13 +84,12 @@ where
         let cost = started.elapsed();
         let encoded = encode(&spec, &value);
         let declared = spec.declared(encoded.as_deref().ok(), &value, &declare);
-        // Whoever reads it depends on these, whether or not it is stored.
-        nested::depend_on(&spec.declared_scopes(&declared), &declared.tags);
+        spec.pass_on(&declared);
         let entry = encoded.and_then(|encoded| {
             let mut draft = spec.draft(declared, encoded)?;
             draft.content.cost = cost;
             if let Some(entry) = other_readers_entry {
-                keep_scopes(&mut draft, &entry);
+                keep_tags(&mut draft, &entry);
             }
             fill.make_entry(&mut draft)
         });
@@ -177,16 +174,15 @@ where
 
 fn encode<T: Serialize + DeserializeOwned>(spec: &Spec, value: &T) -> Result<Vec<u8>, Reason> {
     codec::encode(value, spec.max_size).map_err(|cause| {
-        static LOGGED: AtomicBool = AtomicBool::new(false);
-        if !LOGGED.swap(true, Ordering::Relaxed) {
-            tracing::error!(%cause, "a value can't be cached; further such values are only counted");
+        if spec.cache.engine().complaints().is_news(std::any::type_name::<T>()) {
+            tracing::error!(%cause, "a value can't be cached; more of its type are only counted");
         }
         Reason::Encoding
     })
 }
 
-fn keep_scopes(draft: &mut Draft, entry: &Entry) {
-    draft.declared.extend(entry.scopes.iter());
+fn keep_tags(draft: &mut Draft, entry: &Entry) {
+    draft.declared.extend(entry.content.labels.iter().map(|tag| Scope::tag(&tag)));
     draft.tags.extend(entry.content.labels.iter().map(String::from));
     draft.tags.sort_unstable();
     draft.tags.dedup();

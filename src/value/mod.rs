@@ -62,9 +62,9 @@ const BULK_VALUE_SIZE: usize = 1024;
 /// tags. In a spawned task that needs [`tracked`](crate::tracked), and
 /// [`untracked`](crate::untracked) turns it off.
 ///
-/// A stored value is read only as the type that it was stored as, and only if that type's shape
-/// is unchanged. Anything else is a miss. The shape is its name, its size and what it serializes
-/// to: a field that serde skips comes back as its default.
+/// A hit is what the loader returned. A value that would come back changed, as one with a
+/// `skip_serializing` field would, is logged and not cached. One that was stored before its type changed
+/// is a miss. Only what serde hides can't be checked: a `#[serde(skip)]` field comes back as its default.
 ///
 /// `M` says whether the loader may run in the [`Background`], `D` is the closure given to
 /// [`declare`](Self::declare), and `C` says whether it is [`Capped`].

@@ -41,7 +41,7 @@ impl<M, D, C> CachedValue<M, D, C> {
     }
 
     /// Puts the value in a namespace of up to 16 levels, separated by `:`. It is for
-    /// invalidation, and no part of the key.
+    /// invalidation, and no part of the key: a read under another namespace is a miss, and replaces it.
     pub fn namespace(self, namespace: impl AsRef<str>) -> Self {
         self.with(|spec| spec.add_namespace(namespace.as_ref()))
     }

@@ -11,9 +11,7 @@ use super::Declare;
 use super::load::Load;
 use super::rule::ValueRule;
 use super::spec::Spec;
-use crate::engine::{
-    Audit, EntryRule, Fill, Filled, HandlerId, Lookup, nested, outcome_of_serving,
-};
+use crate::engine::{Audit, EntryRule, Fill, Filled, HandlerId, Lookup, outcome_of_serving};
 use crate::store::codec;
 use crate::store::entry::Entry;
 use crate::store::key::KeyHasher;
@@ -39,8 +37,7 @@ where
             lookup.note_found(&found);
             let (result, outcome) = (loader().await, found.hit());
             if let Ok(value) = &result {
-                let declared = spec.declared(None, value, &declare);
-                nested::depend_on(&spec.declared_scopes(&declared), &declared.tags);
+                spec.pass_on(&spec.declared(None, value, &declare));
                 compare(&spec, lookup, found.entry, value);
             }
             (result, outcome)
@@ -65,7 +62,10 @@ fn compare<T: Serialize + DeserializeOwned>(
     let same_request = Some(RequestDifference::default());
     let Some(audit) = Audit::begin(lookup, Arc::clone(&entry), same_request, false) else { return };
     match codec::encode(value, spec.max_size) {
-        Ok(loaded) if entry.content.body == loaded => audit.conclude(AuditResult::Match),
+        // An earlier release's entry has no shape.
+        Ok(loaded) if entry.content.body.starts_with(codec::data(&loaded)) => {
+            audit.conclude(AuditResult::Match)
+        }
         // A set's order means nothing and a ranking's does, and both are written as lists.
         Ok(loaded) if codec::are_alike(&entry.content.body, &loaded) => {
             audit.conclude(AuditResult::Inconclusive)

@@ -1,5 +1,6 @@
 //! A value's settings, and what follows from them: its key, its scopes and its entry.
 
+use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::panic::Location;
 use std::time::Duration;
@@ -22,6 +23,9 @@ use crate::{Cache, Error, Reason};
 
 /// What values count under, in place of a route pattern.
 const ROUTE: Option<&str> = Some("(values)");
+
+const OTHER_NAMESPACE: &str = "a value was stored under another namespace, so this read is a miss; a \
+    namespace is no part of the key, so put what tells them apart, such as the tenant, in the key too";
 
 #[derive(Clone)]
 pub(super) struct Spec {
@@ -84,12 +88,14 @@ impl Spec {
     }
 
     pub(super) fn add_tag(&mut self, tag: String) {
+        self.cache.engine().complaints().check_plain(&tag);
         self.scopes.push(Scope::tag(&tag));
         self.scopes.truncate(MAX_SCOPES + 1);
         self.tags.push(tag);
     }
 
     pub(super) fn add_namespace(&mut self, namespace: &str) {
+        self.cache.engine().complaints().check_plain(namespace);
         self.has_deep_namespace |= Scope::is_too_deep(namespace);
         self.scopes.extend(Scope::namespace_levels(namespace).take(MAX_NAMESPACE_LEVELS));
         self.scopes.truncate(MAX_SCOPES + 1);
@@ -187,7 +193,25 @@ impl Spec {
     /// Whether an entry has every tag and namespace that is asked for here. One that was stored
     /// without one of them would outlive its invalidation.
     pub(super) fn is_covered_by(&self, entry: &Entry) -> bool {
-        self.is_among(entry.scopes.iter().copied())
+        let is_covered = self.is_among(entry.scopes.iter().copied());
+        if !is_covered
+            && self.is_for_another_namespace(entry)
+            && self.cache.engine().complaints().is_news(self.site)
+        {
+            tracing::warn!(at = %self.site, "{OTHER_NAMESPACE}");
+        }
+        is_covered
+    }
+
+    /// Whether this read and the entry each have a scope that is no tag and that the other lacks.
+    fn is_for_another_namespace(&self, entry: &Entry) -> bool {
+        let stored_tags = entry.content.labels.iter().map(|tag| Scope::tag(&tag));
+        let tags: HashSet<Scope> =
+            stored_tags.chain(self.tags.iter().map(|it| Scope::tag(it))).collect();
+        let has_more = |one: &[Scope], other: &[Scope]| {
+            one.iter().any(|scope| !tags.contains(scope) && !other.contains(scope))
+        };
+        has_more(&self.scopes, &entry.scopes) && has_more(&entry.scopes, &self.scopes)
     }
 
     fn is_among(&self, stored: impl Iterator<Item = Scope> + Clone) -> bool {
@@ -221,28 +245,45 @@ impl Spec {
         value: &T,
         declare: &impl Declare<T>,
     ) -> Declared {
-        let ttl_if_none = self.ttl_if_none.filter(|_| encoded == Some(codec::NIL));
-        let mut declared =
-            Declared { tags: self.tags.clone(), ttl: ttl_if_none.unwrap_or(self.ttl) };
+        let ttl_if_none = self.ttl_if_none.filter(|_| encoded.is_some_and(codec::is_none));
+        let ttl = ttl_if_none.unwrap_or(self.ttl);
+        let mut declared = Declared { tags: self.tags.clone(), ttl, has_own_ttl: false };
         declare.declare(value, &mut declared);
+        for tag in &declared.tags[self.tags.len()..] {
+            self.cache.engine().complaints().check_plain(tag);
+        }
         declared
     }
 
-    pub(super) fn declared_scopes(&self, declared: &Declared) -> Vec<Scope> {
+    /// Whoever reads a value depends on what it has declared, whether or not it is stored.
+    pub(super) fn pass_on(&self, declared: &Declared) {
+        nested::depend_on(&self.declared_scopes(declared), &declared.tags);
+        if declared.has_own_ttl {
+            let ageing = Ageing { jitter: 0.0, ..self.ageing };
+            let lifetime = (!declared.ttl.is_zero()).then(|| ageing.lifetime(declared.ttl, true));
+            nested::end_with(lifetime.unwrap_or_default());
+        }
+    }
+
+    fn declared_scopes(&self, declared: &Declared) -> Vec<Scope> {
         declared.tags[self.tags.len()..].iter().map(|tag| Scope::tag(tag)).collect()
     }
 
     pub(super) fn draft(&self, declared: Declared, encoded: Vec<u8>) -> Result<Draft, Reason> {
         if declared.ttl.is_zero() {
             return Err(Reason::NoLifetime);
-        } else if encoded.len() > self.max_size {
+        } else if codec::data(&encoded).len() > self.max_size {
             return Err(Reason::TooLarge);
         } else if self.has_deep_namespace {
             return Err(Reason::TooManyTags);
         }
-        let may_slide = self.ttl_if_none.is_none() || encoded != codec::NIL;
+        let may_slide = self.ttl_if_none.is_none() || !codec::is_none(&encoded);
+        let mut content = Content { body: encoded.into(), ..Content::default() };
+        if declared.has_own_ttl {
+            content.extra.mark_binding();
+        }
         Ok(Draft {
-            content: Content { body: encoded.into(), ..Content::default() },
+            content,
             lifetime: self.ageing.lifetime(declared.ttl, may_slide),
             declared: self.declared_scopes(&declared),
             tags: declared.tags,

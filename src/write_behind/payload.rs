@@ -19,15 +19,15 @@ pub(super) fn encode<T: Serialize + DeserializeOwned>(
     value: &T,
     max_size: usize,
 ) -> Result<Vec<u8>, Error> {
-    let mut payload = codec::encode(value, max_size)?;
-    if payload.len() > max_size {
-        let size = payload.len();
+    let encoded = codec::encode(value, max_size)?;
+    let data = codec::data(&encoded);
+    if data.len() > max_size {
+        let size = data.len();
         return Err(Error::invalid(format!(
             "the value has {size} bytes, and the queue's `max_size` is {max_size}"
         )));
     }
-    payload.insert(0, VALUE);
-    Ok(payload)
+    Ok([&[VALUE], data].concat())
 }
 
 /// `None` is a removal. A cached value of an earlier shape can be loaded again, and a write can't.

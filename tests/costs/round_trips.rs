@@ -82,6 +82,9 @@ async fn under_a_lease_a_miss_waits_for_one_round_trip_also_after_an_invalidatio
     let route = Origin::new().respond(|_| (CacheTags::new(["list"]), "the page"));
     let app = app_on(&cache, route, policy());
     warm_up(&app, &redis, NEAR).await;
+    // An instance applies its own invalidation again when the log brings it, which may be after the call
+    // has returned. A fill that began in between has to wait for the store's verdict.
+    let writer = builder().connect(redis.url()).await.unwrap();
     for _ in ["never stored", "invalidated"] {
         let miss = async |id| {
             link.hold("the page");
@@ -94,7 +97,7 @@ async fn under_a_lease_a_miss_waits_for_one_round_trip_also_after_an_invalidatio
             round_trips
         };
         assert_eq!(miss(7).await.min(miss(8).await).min(miss(9).await), 1);
-        cache.invalidate_tag("list").await.unwrap();
+        writer.invalidate_tag("list").await.unwrap();
     }
 }
 

@@ -260,3 +260,25 @@ async fn reads_that_come_together_share_a_command_and_each_gets_its_own_entry() 
     assert!(cache.stats().store_latency.count - calls < 60);
     assert_eq!(cache.stats().total.misses - misses, 1);
 }
+
+// Redis 7.2.4 writes such a number in Lua as `1e+8`. scripts/test-other-servers runs this there.
+#[tokio::test]
+async fn round_lifetimes_are_stored_prolonged_and_expired() {
+    let redis = Redis::start();
+    let cache = builder().near_capacity(0).connect(redis.url()).await.unwrap();
+    for seconds in [10_000, 100_000, 1_000_000, 10_000_000, 30_000_000] {
+        let ttl = std::time::Duration::from_secs(seconds);
+        let route = Origin::new().respond(|call| ([("vary", "x-theme")], call.text));
+        let app = app_on(&cache, route, tower_output_cache::CachePolicy::ttl(ttl).tag("a"));
+        for _ in 0..20 {
+            assert_eq!(get(&app, "/1").await.outcome(), "fwd=miss; stored");
+            assert!(get(&app, "/1").await.is_hit());
+            // The scripts read a TTL and pass it on, which is round only within a millisecond of this.
+            for key in redis.run::<Vec<String>>(&["KEYS", "toc:s:*"]) {
+                redis.run::<()>(&["PEXPIRE", &key, &(seconds * 1000).to_string()]);
+            }
+            cache.expire_tag("a").await.unwrap();
+        }
+    }
+    assert_eq!(cache.stats().store_errors, 0);
+}

@@ -1,4 +1,4 @@
-//! Passing invalidations on to a CDN, through the user's hook: one batch at a time, with retries.
+//! Passing invalidations on to a CDN, through the user's hook: one batch at a time, until it works.
 //!
 //! The hook runs on the app's runtime, where its HTTP client may belong. What it hasn't had yet
 //! stays here if that runtime ends, and the next one to invalidate carries on.
@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use tokio::runtime::Handle;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
 pub(crate) use self::hook::PurgeHook;
@@ -18,17 +18,15 @@ pub use self::purge::Purge;
 use super::backlog::{Backlog, Owed};
 use super::remote::{Debt, Remote, Worker};
 use crate::Error;
+use crate::error::BoxError;
 use crate::store::outdated::{Ending, Name, Outdated};
 use crate::telemetry::Counters;
 use crate::util::{OnePerRuntime, Running, lock};
 
-/// The pauses between the five attempts at one batch.
-const RETRY_PAUSES: [Duration; 4] = [
-    Duration::from_millis(500),
-    Duration::from_secs(1),
-    Duration::from_secs(2),
-    Duration::from_secs(4),
-];
+/// The pause after a failed call doubles from the first of these to the second.
+const RETRY_PAUSES: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(15));
+/// From this many failures in a row, each is logged, and told to those who wait.
+const MANY_FAILURES: u32 = 5;
 /// Past either of these, everything that waits is replaced by a purge of the whole cache.
 const MAX_NAMES: usize = 65_536;
 const MAX_BYTES: usize = 8 << 20;
@@ -45,6 +43,8 @@ pub(super) struct Cdn {
     sending: tokio::sync::Mutex<()>,
     sender: OnePerRuntime,
     progress: watch::Sender<Progress>,
+    /// Ends the pause after a failure.
+    hurry: Notify,
     /// Those that the store didn't get. They are sent again once it has.
     unconfirmed: Mutex<Backlog<Outdated>>,
     /// Held by the one task that is waiting for their replay.
@@ -70,9 +70,10 @@ pub(super) struct PendingPurge {
 
 #[derive(Clone, Copy, Default)]
 struct Progress {
-    /// Everything with a lower number in the queue has been sent, or given up.
+    /// Everything with a lower number in the queue has been sent.
     finished: u64,
-    given_up: u64,
+    /// How many calls have failed after [`MANY_FAILURES`].
+    setbacks: u64,
 }
 
 impl Cdn {
@@ -89,6 +90,7 @@ impl Cdn {
             sending: tokio::sync::Mutex::default(),
             sender: OnePerRuntime::default(),
             progress: watch::Sender::default(),
+            hurry: Notify::new(),
             unconfirmed: Mutex::default(),
             repeating: tokio::sync::Mutex::default(),
             repeater: OnePerRuntime::default(),
@@ -116,11 +118,12 @@ impl Cdn {
         let mut progress = self.progress.subscribe();
         let (before, wanted) = (*progress.borrow(), lock(&self.queue).added());
         self.start(&Handle::current());
-        match timeout(limit, progress.wait_for(|now| now.finished >= wanted)).await {
-            Ok(Ok(now)) if now.given_up == before.given_up => Ok(()),
-            Ok(_) => {
-                Err(Error::unavailable("the hook of `purge_with` failed, and a purge was given up"))
-            }
+        let has_ended = |now: &Progress| now.finished >= wanted || now.setbacks > before.setbacks;
+        match timeout(limit, progress.wait_for(has_ended)).await {
+            Ok(Ok(now)) if now.finished >= wanted => Ok(()),
+            Ok(_) => Err(Error::unavailable(
+                "the hook of `purge_with` keeps failing, and is tried again",
+            )),
             Err(_) => Err(Error::unavailable(format!(
                 "the hook of `purge_with` has not finished its purges after {limit:?}, and goes on"
             ))),
@@ -136,6 +139,7 @@ impl Cdn {
         let repeated = repeated.map_err(|_| {
             Error::unavailable("a purge is still waiting for its invalidation to reach the store")
         });
+        self.hurry.notify_waiters();
         repeated.and(self.purged(limit).await)
     }
 
@@ -155,39 +159,53 @@ impl Cdn {
     }
 
     async fn send_all(self: Arc<Self>, running: Running) {
-        let _sending = self.sending.lock().await;
+        let (_sending, mut failures) = (self.sending.lock().await, 0);
         loop {
-            let batch = {
+            // The CDN may refuse one name for good. Trying random parts of the queue lets the others through.
+            let tries_a_part = failures > MANY_FAILURES && failures % 2 == 0;
+            let (batch, is_part) = {
                 let queue = lock(&self.queue);
+                let share = fastrand::f32();
+                let mut fits = fits_in_one_call();
+                let part = tries_a_part
+                    .then(|| queue.batch(|it| fastrand::f32() < share && fits(it)))
+                    .flatten();
+                let is_part = part.is_some();
                 // Under the lock, or an invalidation could be queued and count on this task.
-                let Some(batch) = queue.batch(fits_in_one_call()) else { return drop(running) };
-                batch
+                let Some(batch) = part.or_else(|| queue.batch(fits_in_one_call())) else {
+                    return drop(running);
+                };
+                (batch, is_part)
             };
-            let is_sent = self.send(Purge::of(&batch.items)).await;
-            self.counters.purge(is_sent);
+            if let Err(cause) = self.hook.call(Purge::of(&batch.items)).await {
+                failures += 1;
+                self.back_off(failures, cause).await;
+                continue;
+            }
+            // After a part that went through, try another.
+            failures = if is_part { failures } else { 0 };
+            self.counters.purge(true);
             let finished = {
                 let mut queue = lock(&self.queue);
                 queue.settle(&batch);
                 queue.settled()
             };
-            self.progress.send_modify(|progress| {
-                *progress = Progress { finished, given_up: progress.given_up + u64::from(!is_sent) }
-            });
+            self.progress.send_modify(|progress| progress.finished = finished);
             sleep(self.interval).await;
         }
     }
 
-    async fn send(&self, purge: Purge) -> bool {
-        let mut pauses = RETRY_PAUSES.into_iter();
-        while let Err(cause) = self.hook.call(purge.clone()).await {
-            let Some(pause) = pauses.next() else {
-                tracing::error!(%cause, keys = purge.keys().len(), "a purge failed five times and is given up; the CDN may keep old pages");
-                return false;
-            };
+    async fn back_off(&self, failures: u32, cause: BoxError) {
+        if failures >= MANY_FAILURES {
+            tracing::error!(%cause, failures, "purges keep failing, so the CDN may have old pages; they are kept");
+            self.counters.purge(false);
+            self.progress.send_modify(|progress| progress.setbacks += 1);
+        } else {
             tracing::debug!(%cause, "a purge failed, and will be retried");
-            sleep(pause).await;
         }
-        true
+        let (first, longest) = RETRY_PAUSES;
+        let pause = first.saturating_mul(2_u32.saturating_pow(failures - 1)).min(longest);
+        let _ = timeout(pause, self.hurry.notified()).await;
     }
 
     /// Until the store has had a failed invalidation, other instances serve the old page. The CDN

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use crate::store::entry::Entry;
+use super::ends::Ends;
+use crate::store::entry::{Entry, Lifetime};
 use crate::store::extra::Source;
 use crate::store::scope::{MAX_SCOPES, Scope};
 
@@ -15,6 +16,7 @@ pub(crate) struct Inherited {
     lacks_tag_names: bool,
     sources: HashSet<Source>,
     is_unconfirmed: bool,
+    ends: Ends,
 }
 
 impl Inherited {
@@ -42,6 +44,15 @@ impl Inherited {
         self.is_unconfirmed
     }
 
+    /// `lifetime`, as far as what it read allows. `None` if that sets no limit.
+    pub(in crate::engine) fn limit(&self, lifetime: Lifetime) -> Option<Lifetime> {
+        self.ends.limit(lifetime)
+    }
+
+    pub(super) fn add_ends(&mut self, ends: Ends) {
+        self.ends = self.ends.earliest(ends);
+    }
+
     pub(super) fn add(&mut self, scopes: &[Scope], tags: &[impl AsRef<str>]) {
         for scope in scopes {
             if self.scopes.len() <= MAX_SCOPES {
@@ -60,6 +71,7 @@ impl Inherited {
         self.add(&entry.scopes, &labels.iter().collect::<Vec<_>>());
         self.lacks_tag_names |= !labels.are_whole();
         self.is_unconfirmed |= is_unconfirmed;
+        self.add_ends(Ends::of_read(entry));
     }
 
     pub(super) fn add_sources(&mut self, sources: impl Iterator<Item = Source>) {

@@ -1,9 +1,10 @@
 //! Reads inside a fill: a handler that reads a cached value, or a loader that reads another.
 //!
 //! What a fill makes is as old as what it read. So it [inherits](inherited) the scopes of those
-//! entries, and of all that they were built from. Fills that need each other must not wait for each
+//! entries, and of all that they were built from, and some of their [`ends`]. Fills that need each other must not wait for each
 //! other, which [`waits`] sees to.
 
+mod ends;
 mod inherited;
 mod waits;
 
@@ -99,6 +100,14 @@ pub(crate) fn is_inside_fill() -> bool {
 pub(crate) fn depend_on(scopes: &[Scope], tags: &[String]) {
     if let Some(reader) = Reader::current() {
         reader.each_heir(|_, inherited| inherited.add(scopes, tags));
+    }
+}
+
+/// Makes the fills that the current code runs in end with something that is made now.
+#[cfg(feature = "values")]
+pub(crate) fn end_with(lifetime: crate::store::entry::Lifetime) {
+    if let Some(reader) = Reader::current() {
+        reader.each_heir(|_, inherited| inherited.add_ends(ends::Ends::of_new(lifetime)));
     }
 }
 

@@ -68,7 +68,7 @@ impl IntoResponseParts for InvalidateTags {
     type Error = Infallible;
 
     fn into_response_parts(self, mut response: ResponseParts) -> Result<ResponseParts, Infallible> {
-        crate::middleware::write::promise(&self);
+        crate::middleware::write::promise(&self, response.extensions_mut());
         response.extensions_mut().get_or_insert_default::<Self>().0.extend(self.0);
         Ok(response)
     }

@@ -110,7 +110,7 @@ impl<R> Buffer<R> {
         Poll::Ready(Next::Data(Bytes::copy_from_slice(&self.bytes()[start..end])))
     }
 
-    fn bytes(&self) -> &[u8] {
+    pub(super) fn bytes(&self) -> &[u8] {
         match &self.recorded {
             Recorded::OneFrame(bytes) => bytes,
             Recorded::Joined(joined) => joined,

@@ -21,6 +21,7 @@ use super::charge::Charge;
 use super::frames::{Remainder, poll_bytes};
 use super::playback::Playback;
 use crate::error::BoxError;
+use crate::http::events;
 use crate::policy::rules::Rules;
 use crate::store::FILL_WINDOW;
 use crate::util::lock;
@@ -30,6 +31,8 @@ use crate::{Cache, Reason};
 const FRAMES_PER_POLL: usize = 256;
 /// How long the last chunk of a body of known length is held back, waiting for the body's end.
 const END_GRACE: Duration = Duration::from_millis(100);
+/// How long a body is given to end, once its client has left after the event that announces that.
+const LAST_EVENT_GRACE: Duration = Duration::from_secs(2);
 
 /// How often a recording that has lost its client, or waits for it, asks whether anyone else wants it.
 const WANTED_CHECK_INTERVAL: Duration = Duration::from_millis(20);
@@ -141,16 +144,32 @@ impl<R: Body<Error: Into<BoxError>>> Recorder<R> {
             }
             self.poll_record(cx, &is_wanted).map(Some)
         });
-        timeout(limit, record).await.unwrap_or(Some(Err(Reason::SlowBody)))
+        match timeout(limit, record).await {
+            Ok(None) => self.record_after_last_event().await,
+            recorded => recorded.unwrap_or(Some(Err(Reason::SlowBody))),
+        }
     }
 
     /// Records for as long as the client listens and the fill could still be stored.
     pub(in crate::middleware) async fn record_while_client_stays(&mut self) -> Ended {
         let record = poll_fn(|cx| match self.client.poll_closed(cx) {
-            Poll::Ready(()) => Poll::Ready(Err(Reason::SlowBody)),
-            Poll::Pending => self.poll_record(cx, &|| false),
+            Poll::Ready(()) => Poll::Ready(None),
+            Poll::Pending => self.poll_record(cx, &|| false).map(Some),
         });
-        timeout(FILL_WINDOW, record).await.unwrap_or(Err(Reason::SlowBody))
+        let ended = match timeout(FILL_WINDOW, record).await {
+            Ok(None) => self.record_after_last_event().await,
+            recorded => recorded.ok().flatten(),
+        };
+        ended.unwrap_or(Err(Reason::SlowBody))
+    }
+
+    /// Some clients hang up at a model's last event, a moment before the body ends. The whole answer has
+    /// been paid for by then. `None` if the client left earlier, or the body doesn't end.
+    async fn record_after_last_event(&mut self) -> Option<Ended> {
+        if !events::is_finished(lock(&self.buffer).bytes()) {
+            return None;
+        }
+        timeout(LAST_EVENT_GRACE, poll_fn(|cx| self.poll_record(cx, &|| true))).await.ok()
     }
 
     /// A body that `is_awaited` by others than a client who reads it is never held to that client's pace.

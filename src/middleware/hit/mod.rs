@@ -74,7 +74,8 @@ pub(super) fn from_this_process(
     // The text of a key doesn't tell its variants apart, so those get no hot copy either.
     if let Some(hot_slot) = hot_slot.filter(|_| slot == key) {
         let prepare = || PreparedResponse::new(&headers, &body);
-        hot_slot.note_hit(&local, now, prepare, |copy| copy.copy_age_from(&headers));
+        let lifetimes = rules.downstream_fields.iter().map(|(name, _)| name);
+        hot_slot.note_hit(&local, now, prepare, |copy| copy.copy_age_from(&headers, lifetimes));
     }
     Ok(serve(&local, headers, body))
 }

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use crate::http::fragments::Fragment;
 use crate::http::range::{self, Wanted};
-use crate::http::{conditional, fields};
+use crate::http::{conditional, fields, lifetimes};
 use crate::middleware::CacheBody;
 use crate::policy::request;
 use crate::store::entry::Entry;
@@ -133,8 +133,8 @@ fn cut_range(head: &mut Parts, body: &mut Bytes, request: &HeaderMap) {
         body.clear();
         conditional::strip_representation(&mut head.headers);
         // It is one client's mistake, which a cache downstream must not keep as the URL's answer.
-        if fields::states_lifetime(&head.headers) {
-            fields::forbid_storing(&mut head.headers);
+        if lifetimes::states_lifetime(&head.headers) {
+            lifetimes::forbid_storing(&mut head.headers);
         }
         format!("bytes */{length}")
     };

@@ -224,7 +224,7 @@ impl HandlerCall {
         let draft = tells.then(|| self.draft(head, None).ok()).flatten();
         head.status = status;
         let mut declared = draft?.declared;
-        if !rules.has_body_veto() {
+        if !downstream::may_refuse_body(rules, &head.headers) {
             downstream::offer(rules, status, &mut head.headers);
         }
         self.reader.with_inherited(|inherited| declared.extend(inherited.scopes()));
@@ -285,11 +285,14 @@ pub(in crate::middleware) fn note_declared_tags(
     rules: &Rules,
     head: &response::Parts,
 ) -> (Vec<Scope>, Vec<String>) {
-    let own_tags = head.extensions.get::<CacheTags>().into_iter().flat_map(|tags| &tags.0);
+    let own_tags = head.extensions.get::<CacheTags>().map_or(&[][..], |tags| &tags.0);
     // A response that a 304 has renewed has our own keys among these, which are no tags.
     let is_tag = |tag: &String| rules.purge_key_headers.is_empty() || !Scope::is_purge_key(tag);
     let listed_tags = tags::declared(&head.headers).map(String::from).filter(is_tag);
-    let tags: Vec<String> = own_tags.cloned().chain(listed_tags).collect();
+    let tags: Vec<String> = own_tags.iter().cloned().chain(listed_tags).collect();
+    for tag in own_tags {
+        rules.learned.complaints.check_plain(tag);
+    }
     let scopes: Vec<Scope> = tags.iter().map(|tag| Scope::tag(tag)).collect();
     nested::depend_on(&scopes, &tags);
     (scopes, tags)

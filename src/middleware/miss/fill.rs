@@ -12,7 +12,7 @@ use super::request::Answer;
 use super::storing::{self, Handled};
 use crate::Reason;
 use crate::engine::{Fill, Filled, Verdict};
-use crate::http::{conditional, fields};
+use crate::http::{conditional, fields, lifetimes};
 use crate::middleware::body::request as request_body;
 use crate::middleware::handler::Handler;
 use crate::middleware::hit::respond;
@@ -84,7 +84,7 @@ pub(super) async fn forward<S: Inner<B, R>, B, R: InnerBody>(
         Err(error) => return service_error(error),
     };
     if let Some(declared) = call.add_downstream_headers(&mut head)
-        && let Some(before) = before.filter(|_| fields::states_lifetime(&head.headers))
+        && let Some(before) = before.filter(|_| lifetimes::states_lifetime(&head.headers))
         && Box::pin(before.is_overtaken(&declared)).await
     {
         outcome = Outcome::Miss(Err(Reason::Invalidated));

@@ -3,6 +3,7 @@
 mod invalidates;
 mod running;
 mod tags;
+mod unheeded;
 
 pub use self::invalidates::{Invalidates, InvalidatesFuture, InvalidatesService};
 pub(super) use self::running::Write;

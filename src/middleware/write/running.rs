@@ -9,10 +9,11 @@ use http::Response;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
+use super::unheeded::take_on;
+use crate::Cache;
 use crate::engine::{Context, PendingWrite};
 use crate::store::outdated::Outdated;
 use crate::util::{BoxFuture, detach};
-use crate::{Cache, InvalidateTags};
 
 /// How long a write goes on after its client has hung up.
 const ORPHAN_TIMEOUT: Duration = Duration::from_secs(60);
@@ -21,6 +22,7 @@ const ORPHAN_TIMEOUT: Duration = Duration::from_secs(60);
 pub(in crate::middleware) struct Write<R: 'static, E: 'static>(Option<Running<R, E>>);
 
 struct Running<R, E> {
+    cache: Cache,
     call: BoxFuture<'static, Result<Response<R>, E>>,
     pending: PendingWrite,
     context: Context,
@@ -33,6 +35,7 @@ impl<R, E> Write<R, E> {
         call: impl Future<Output = Result<Response<R>, E>> + Send + 'static,
     ) -> Self {
         Self(Some(Running {
+            cache: cache.clone(),
             call: Box::pin(call),
             pending: PendingWrite::new(Arc::clone(cache.engine()), outdated),
             context: cache.engine().capture_context().unwrap_or_default(),
@@ -65,7 +68,7 @@ impl<R, E> Write<R, E> {
 /// and another then.
 impl<R, E> Drop for Write<R, E> {
     fn drop(&mut self) {
-        let Some(Running { call, mut pending, context }) =
+        let Some(Running { cache, call, mut pending, context }) =
             self.0.take().filter(|_| !std::thread::panicking())
         else {
             return;
@@ -73,15 +76,14 @@ impl<R, E> Drop for Write<R, E> {
         pending.invalidate_early();
         detach(async move {
             let (report, returned) = oneshot::channel();
-            let write = async {
-                let response = call.await.ok();
-                let _ = report
-                    .send(response.and_then(|mut response| response.extensions_mut().remove()));
+            let write = async move {
+                let tags =
+                    call.await.ok().and_then(|response| take_on(&cache, response.extensions()));
+                let _ = report.send(tags);
             };
             drop(timeout(ORPHAN_TIMEOUT, context.run(write)).await);
-            let tags: InvalidateTags = returned.await.ok().flatten().unwrap_or_default();
             // It invalidates when it is dropped, however this task ends.
-            pending.add(tags.outdated());
+            pending.add(returned.await.ok().flatten().unwrap_or_default().into_iter());
         });
     }
 }

@@ -1,4 +1,4 @@
-//! Acting on a response's [`InvalidateTags`], once every layer inside the `CacheLayer` is done.
+//! Acting on a response's [`InvalidateTags`](crate::InvalidateTags), once every layer inside the `CacheLayer` is done.
 
 use std::future::poll_fn;
 use std::sync::{Arc, Mutex};
@@ -7,12 +7,14 @@ use std::task::Poll;
 use http::Response;
 
 use super::running::Write;
+use super::unheeded::take_on;
+use crate::Cache;
 use crate::engine::PendingWrite;
 use crate::middleware::future::Output;
 use crate::middleware::report::OnlyRead;
 use crate::middleware::{CacheBody, PolicyFuture};
+use crate::store::outdated::Outdated;
 use crate::util::lock;
-use crate::{Cache, InvalidateTags};
 
 tokio::task_local! {
     static PROMISED: Arc<Promised>;
@@ -29,11 +31,17 @@ struct Promised {
 
 /// Called as a handler's tags become part of its response.
 #[cfg(feature = "axum")]
-pub(in crate::middleware) fn promise(tags: &InvalidateTags) {
-    let _ = PROMISED.try_with(|promised| {
+pub(in crate::middleware) fn promise(
+    tags: &crate::InvalidateTags,
+    response: &mut http::Extensions,
+) {
+    let promised = PROMISED.try_with(|promised| {
         let start = || PendingWrite::new(Arc::clone(promised.cache.engine()), Vec::new());
-        lock(&promised.pending).get_or_insert_with(start).add(tags.outdated());
+        lock(&promised.pending).get_or_insert_with(start).add(promised.cache.tags(&tags.0));
     });
+    if promised.is_err() && !tags.0.is_empty() {
+        response.get_or_insert_default::<super::unheeded::Unheeded>();
+    }
 }
 
 /// Runs a request that may write, and then invalidates the tags that it gave, if any.
@@ -54,7 +62,7 @@ pub(in crate::middleware) async fn invalidate_after_write<R: Send + 'static, E: 
         None => Write::new(&promised.cache, Vec::new(), call).finish(|_| None).await,
     };
     let pending = lock(&promised.pending).take();
-    let tags = result.as_ref().ok().and_then(tags_of);
+    let tags = result.as_ref().ok().and_then(|it| take_on(&promised.cache, it.extensions()));
     settle(&promised.cache, pending, tags).await;
     let mark =
         result.as_mut().ok().and_then(|response| response.extensions_mut().remove::<OnlyRead>());
@@ -69,8 +77,8 @@ pub(in crate::middleware) fn invalidate_after_read<R: Send + 'static, E: 'static
     cache: Cache,
     response: Response<CacheBody<R>>,
 ) -> PolicyFuture<R, E> {
+    let tags = take_on(&cache, response.extensions());
     PolicyFuture::pending(async move {
-        let tags = tags_of(&response);
         settle(&cache, None, tags).await;
         Ok(response)
     })
@@ -78,19 +86,14 @@ pub(in crate::middleware) fn invalidate_after_read<R: Send + 'static, E: 'static
 
 /// For a response that the `CacheLayer` may never see.
 pub(in crate::middleware) fn invalidate_unseen<B>(cache: &Cache, response: &Response<B>) {
-    if let Some(tags) = response.extensions().get::<InvalidateTags>() {
-        drop(PendingWrite::new(Arc::clone(cache.engine()), tags.outdated().collect()));
+    if let Some(tags) = take_on(cache, response.extensions()) {
+        drop(PendingWrite::new(Arc::clone(cache.engine()), tags));
     }
 }
 
-fn tags_of<B>(response: &Response<B>) -> Option<InvalidateTags> {
-    response.extensions().get().cloned()
-}
-
-async fn settle(cache: &Cache, promised: Option<PendingWrite>, tags: Option<InvalidateTags>) {
+async fn settle(cache: &Cache, promised: Option<PendingWrite>, tags: Option<Vec<Outdated>>) {
     if promised.is_some() || tags.is_some() {
         let start = || PendingWrite::new(Arc::clone(cache.engine()), Vec::new());
-        let outdated = tags.iter().flat_map(InvalidateTags::outdated).collect();
-        promised.unwrap_or_else(start).settle(outdated).await;
+        promised.unwrap_or_else(start).settle(tags.unwrap_or_default()).await;
     }
 }

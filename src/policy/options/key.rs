@@ -39,6 +39,9 @@ impl CachePolicy {
     /// let policy = CachePolicy::ttl(Duration::from_secs(60))
     ///     .key_with(|request| request.extensions.get::<Tenant>().map(|tenant| tenant.0.clone()));
     /// ```
+    ///
+    /// A CDN needs a `Vary` for any header that the closure reads. Add it in a layer outside the policy.
+    /// The cache obeys the handler's own `Vary`, and would keep an entry for each spelling of that header.
     pub fn key_with<T: ToString>(
         self,
         part: impl Fn(&Parts) -> Option<T> + Send + Sync + 'static,

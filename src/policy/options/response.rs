@@ -3,7 +3,7 @@ use http::{HeaderName, HeaderValue};
 
 use super::header_name;
 use crate::http::directives::CDN_CACHE_CONTROL;
-use crate::http::fields::SURROGATE_CONTROL;
+use crate::http::lifetimes::SURROGATE_CONTROL;
 use crate::store::entry::LARGEST_BODY;
 use crate::{CachePolicy, TagHeader};
 
@@ -16,7 +16,7 @@ impl CachePolicy {
     }
 
     /// Stores `text/event-stream` responses that end, such as a model's streamed answer. A hit
-    /// replays all the events at once.
+    /// replays all the events at once. A stream with an error event is not stored.
     ///
     /// axum's `Sse` says `Cache-Control: no-cache`, which the handler has to replace.
     pub fn event_streams(self) -> Self {
@@ -68,7 +68,8 @@ impl CachePolicy {
     }
 
     /// The `Cache-Control` that browsers and CDNs see on cacheable responses, whatever the TTL
-    /// here. They count a hit's `Age` against its `max-age`, and no invalidation reaches a browser.
+    /// here. They count a hit's `Age` against its `max-age`, and no invalidation reaches a browser. An
+    /// `s-maxage` is raised by that age, so a CDN has all of it.
     ///
     /// A 4xx or a 5xx doesn't get it. A response that an invalidation overtook says `no-store`.
     pub fn cache_control(self, value: impl AsRef<str>) -> Self {
@@ -77,6 +78,7 @@ impl CachePolicy {
 
     /// [`cache_control`](Self::cache_control) for CDNs alone, in `CDN-Cache-Control` (RFC 9213). A CDN
     /// that is [purged](crate::CacheBuilder::purge_with) can then keep a page longer than browsers do.
+    /// Its `max-age` is raised by a hit's `Age`, so it counts from when the CDN fetches the page.
     /// A response that is marked `private` or `no-store` here doesn't get this value.
     pub fn cdn_cache_control(self, value: impl AsRef<str>) -> Self {
         self.downstream_field("cdn_cache_control", CDN_CACHE_CONTROL, value.as_ref())
@@ -99,8 +101,9 @@ impl CachePolicy {
     /// Lists each response's tags in a header for a CDN. Spaces, commas, `%` and anything that
     /// isn't ASCII are percent-encoded.
     ///
-    /// CDNs read 16,000 bytes of tags, and 1,024 in one. A response with more is sent without the
-    /// header and marked `private`, since a purge could miss it. It is still cached here.
+    /// A response with more than [`max_tag_header_size`](Self::max_tag_header_size), or with a tag of over
+    /// 1,024 bytes, is sent without the header and marked `private`, since a purge could miss it. It is
+    /// still cached here.
     pub fn send_tags(self, header: TagHeader) -> Self {
         self.part_of_key("send_tags", header.name(), |rules| rules.tag_headers.push(header))
     }
@@ -109,11 +112,19 @@ impl CachePolicy {
     /// namespaces, its path, the values that it read, and the whole cache. A CDN that purges the
     /// [keys](crate::Purge::keys) of each invalidation then drops all that this cache drops.
     ///
-    /// A key is a hash, so it shows no name. The header has room for 761, and a response with more is
+    /// A key is a hash, so it shows no name. It takes 21 bytes, and a response with too many is
     /// treated as under [`send_tags`](Self::send_tags).
     pub fn send_purge_keys(self, header: TagHeader) -> Self {
         self.part_of_key("send_purge_keys", header.name(), |rules| {
             rules.purge_key_headers.push(header)
         })
+    }
+
+    /// The longest header that [`send_tags`](Self::send_tags) and [`send_purge_keys`](Self::send_purge_keys)
+    /// send: 16,000 bytes by default, which Cloudflare and Fastly take. **A proxy on the way may take
+    /// less.** On their defaults, give 3,000 behind nginx and 8,000 behind Varnish, or they answer a longer
+    /// header with an error.
+    pub fn max_tag_header_size(self, bytes: usize) -> Self {
+        self.with(|rules| rules.max_tag_header_size = bytes)
     }
 }

@@ -4,14 +4,17 @@
 //! that differ in a number, a name or a "not". The guard sees each word's kind and hash, and no text.
 
 mod english;
+mod opposites;
 mod words;
 
 use std::collections::{HashMap, HashSet};
 
+pub(super) use self::opposites::Opposites;
 pub(super) use self::words::Words;
 use self::words::{Kind, Word};
 
-pub(super) fn accepts(one: &Words, other: &Words) -> bool {
+/// `opposites` are those of `one`.
+pub(super) fn accepts(one: &Words, opposites: &Opposites, other: &Words) -> bool {
     let (one, other) = (one.as_slice(), other.as_slice());
     // A word that is a name in either prompt is one in both, so case alone makes no difference.
     let names = hashes(one.iter().chain(other), Kind::Name);
@@ -21,6 +24,7 @@ pub(super) fn accepts(one: &Words, other: &Words) -> bool {
     in_order(one) == in_order(other)
         && !choose_differently(one, other, Kind::Choice)
         && !choose_differently(one, other, Kind::Question)
+        && !opposites.are_in(one, other)
         && !has_three_reversed(&places_in(other, one))
         && swappable_pairs(one)
             .is_disjoint(&swappable_pairs(other).iter().map(|&(a, b)| (b, a)).collect())

@@ -40,17 +40,9 @@ enum Piece<'a> {
 impl Words {
     /// `salt` makes one word's hash differ from group to group.
     pub(in crate::semantic) fn of(prompt: &str, salt: &[u8]) -> Self {
-        let (mut words, mut starts_sentence) = (Vec::new(), true);
-        for piece in pieces(&prompt.replace('’', "'")) {
-            if matches!(piece, Piece::Text("." | "?" | "!" | ":" | "\n")) {
-                starts_sentence = true;
-            } else if let Some((kind, spelling)) = classify(piece, starts_sentence) {
-                let hash = KeyHasher::new("word").part(salt).part(spelling).finish().short();
-                words.push(Word((kind as u32) << HASH_BITS | (hash as u32 % (1 << HASH_BITS))));
-                starts_sentence = false;
-            }
-        }
-        Self(words.into())
+        let word =
+            |(kind, text): (Kind, String)| Word((kind as u32) << HASH_BITS | hash(&text, salt));
+        Self(spellings(prompt).into_iter().map(word).collect())
     }
 
     pub(in crate::semantic) fn to_bytes(&self) -> Vec<u8> {
@@ -78,6 +70,24 @@ impl Word {
     pub(super) fn hash(&self) -> u32 {
         self.0 % (1 << HASH_BITS)
     }
+}
+
+/// The kind and the spelling of each word that counts.
+pub(super) fn spellings(prompt: &str) -> Vec<(Kind, String)> {
+    let (mut words, mut starts_sentence) = (Vec::new(), true);
+    for piece in pieces(&prompt.replace('’', "'")) {
+        if matches!(piece, Piece::Text("." | "?" | "!" | ":" | "\n")) {
+            starts_sentence = true;
+        } else if let Some(word) = classify(piece, starts_sentence) {
+            words.push(word);
+            starts_sentence = false;
+        }
+    }
+    words
+}
+
+pub(super) fn hash(spelling: &str, salt: &[u8]) -> u32 {
+    KeyHasher::new("word").part(salt).part(spelling).finish().short() as u32 % (1 << HASH_BITS)
 }
 
 /// A word may have apostrophes inside, and a number points and commas.
@@ -162,7 +172,5 @@ fn classify_word(piece: &str, starts_sentence: bool) -> Option<(Kind, String)> {
         Kind::Plain
     };
     // The capital at the end of "HTTPS" is no plural.
-    let singular =
-        word.strip_suffix('s').filter(|singular| singular.len() >= 3 && piece.ends_with('s'));
-    Some((kind, singular.unwrap_or(&word).to_owned()))
+    Some((kind, if piece.ends_with('s') { english::singular(&word) } else { &word }.to_owned()))
 }

@@ -9,5 +9,5 @@ pub(crate) fn item(input: &[u8]) {
     let Some(item) = Item::from_bytes(bytes, usize::from(*dimensions)) else { return };
     assert_eq!(item.to_bytes(), bytes);
     assert!((item.vector.similarity(&item.vector) - 1.0).abs() < 0.001);
-    guard::accepts(&item.words, &item.words);
+    guard::accepts(&item.words, &guard::Opposites::default(), &item.words);
 }

@@ -1,6 +1,7 @@
 //! What whole applications do around a cache: rewrites, CDNs, inner layers, gRPC, transactions, and
 //! pages that are built from values.
 
+mod cdn_lifetimes;
 mod cdns;
 mod cdns_beyond_limits;
 mod circles;
@@ -9,12 +10,15 @@ mod cookies;
 mod disabled;
 mod grpc;
 mod inheritance;
+mod inherited_ends;
+mod model_streams;
 mod query_tags;
 mod readiness;
 mod replays;
 mod replicas;
 mod streams;
 mod targets;
+mod tenants;
 mod transactions;
 mod vetoes;
 

@@ -96,3 +96,46 @@ async fn headers_cookies_and_closures_can_be_added() {
         );
     }
 }
+
+#[tokio::test]
+async fn the_members_of_one_map_in_a_query_keep_their_order() {
+    for (one, other, is_shared) in [
+        ("sort[price]=asc&sort[year]=desc", "sort[year]=desc&sort[price]=asc", false),
+        ("sort%5Bprice%5D=1&sort%5Byear%5D=1", "sort%5Byear%5D=1&sort%5Bprice%5D=1", false),
+        ("q[s][a]=1&q[s][b]=1", "q[s][b]=1&q[s][a]=1", false),
+        ("sort.price=1&sort.year=1", "sort.year=1&sort.price=1", false),
+        ("page=2&sort[b]=1&sort[a]=1&in[x]=1", "sort[b]=1&in[x]=1&sort[a]=1&page=2", true),
+    ] {
+        let app = app(Origin::new().route(), CachePolicy::ttl(HOUR));
+        get(&app, &format!("/1?{one}")).await;
+        assert_eq!(get(&app, &format!("/1?{other}")).await.is_hit(), is_shared, "{one}");
+    }
+}
+
+#[tokio::test]
+async fn a_multipart_body_is_keyed_without_its_boundary_where_that_is_clear() {
+    const FORM: &str = "--@\r\nContent-Disposition: form-data; name=a\r\n\r\n$\r\n--@--\r\n";
+    for (content_type, files, is_shared) in [
+        ("multipart/form-data; boundary=@", ["same", "same"], true),
+        ("Multipart/Form-Data;charset=utf-8;BOUNDARY=\"@\"", ["same", "same"], true),
+        ("multipart/form-data; boundary=@", ["one", "other"], false),
+        ("multipart/form-data; boundary=@", ["it is @", "it is @"], false),
+        ("multipart/form-data; boundary=@", ["it is --@\r\n", "it is --@\r\n"], false),
+        ("multipart/form-data; boundary=@", ["a\r\n--@x", "a\r\n--@x"], false),
+        ("multipart/form-data; note=\";boundary=@;\"", ["same", "same"], false),
+        ("text/plain; boundary=@", ["same", "same"], false),
+    ] {
+        let app = app(Origin::new().route(), CachePolicy::ttl(HOUR).key_body());
+        let upload = async |boundary, file| {
+            let head =
+                request("POST", "/1", &[("content-type", &content_type.replace('@', boundary))]);
+            send(&app, head.map(|_| FORM.replace('$', file).replace('@', boundary).into())).await
+        };
+        upload("a81f", files[0]).await;
+        assert_eq!(
+            upload("07cd-9", files[1]).await.is_hit(),
+            is_shared,
+            "{content_type} {files:?}"
+        );
+    }
+}

@@ -158,3 +158,43 @@ async fn a_handler_can_return_the_caches_error_without_showing_its_cause() {
     }
     assert_eq!(["unavailable", "must start with"].map(|cause| logs.count(cause)), [1, 1]);
 }
+
+#[tokio::test]
+async fn tags_that_no_layer_invalidates_are_reported() {
+    let route = Origin::new().respond(|_| (tower_output_cache::InvalidateTags::new(["page"]), ()));
+    let bare = Router::new().route("/1", route);
+    for method in ["PUT", "GET"] {
+        for (app, errors) in
+            [(bare.clone(), 1), (bare.clone().layer(CacheLayer::new(Cache::memory())), 0)]
+        {
+            let logs = Logs::capture(tracing::Level::WARN);
+            send(&app, request(method, "/1", &[])).await;
+            assert_eq!(logs.count("`InvalidateTags` were lost"), errors);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_template_where_a_name_is_plain_text_gets_one_warning() {
+    for (name, warnings) in [("product:{id}", 1), ("{?page}", 1), (r#"{"id":7}"#, 0), ("{7}", 0)] {
+        for way in 0..5 {
+            let (cache, logs) = (Cache::memory(), Logs::capture(tracing::Level::WARN));
+            let writes = Origin::new()
+                .respond(move |_| (tower_output_cache::InvalidateTags::new([name]), ()));
+            let reads =
+                Origin::new().respond(move |_| (tower_output_cache::CacheTags::new([name]), ()));
+            let [writes, reads] =
+                [writes, reads].map(|it| app_on(&cache, it, CachePolicy::ttl(HOUR)));
+            for path in ["/1", "/2"] {
+                match way {
+                    0 => _ = send(&writes, request("PUT", path, &[])).await,
+                    1 => _ = get(&reads, path).await,
+                    2 => cache.invalidate_tag(name).await.unwrap(),
+                    3 => cache.invalidate_namespace(name).await.unwrap(),
+                    _ => cache.value(path).tag(name).set(&1).await.unwrap(),
+                }
+            }
+            assert_eq!(logs.count("is plain text here"), warnings, "{name} {way}");
+        }
+    }
+}

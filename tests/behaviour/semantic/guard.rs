@@ -48,6 +48,21 @@ async fn numbers_negations_names_choices_and_order_have_to_agree() {
         ("learn C", "learn C++"),
         ("translate 才", "translate 笑"),
         ("stretch before running", "stretch after running"),
+        ("a bus to the airport at night", "a bus from the airport at night"),
+        ("how to get to the airport", "how to get from the main airport"),
+        ("where does it fly to", "where does it fly from"),
+        ("move money into savings", "move money out of savings"),
+        ("turn on the light", "turn the light off"),
+        ("arguments for rent control", "arguments against rent control"),
+        ("how to upload a file", "how to download a file"),
+        ("how to import contacts", "how to export contacts"),
+        ("encrypting a disk", "decrypting a disk"),
+        ("how to lock my card", "how to unlock my card"),
+        ("is it legal here", "is it illegal here"),
+        ("when does the shop open", "when does the shop close"),
+        ("tips for gaining weight", "tips for losing weight"),
+        ("the cheapest tea", "the expensive tea"),
+        ("is it harmful", "is it harmless"),
         ("how was it built", "why was it built"),
         ("10 miles to km", "10 km to miles"),
         ("how to convert 10 miles to km", "convert 10 km into miles"),
@@ -71,6 +86,9 @@ async fn spelling_wording_and_one_moved_phrase_may_differ() {
         ("In Rust, how do I sort?", "How do I sort in Rust?"),
         ("tea and coffee compared", "coffee and tea compared"),
         ("how do I learn to cook", "what is the best way to learn to cook"),
+        ("how to work from home", "how can I work from home"),
+        ("how to get a visa", "how do I get a visa from here"),
+        ("import and export of tea", "the import and export of teas"),
         ("what is the best laptop", "which laptops are good"),
         (
             "word for word, miles to km and km to miles",
@@ -95,7 +113,8 @@ fn any_text_agrees_with_itself_and_two_agree_either_way_or_neither() {
         failure_persistence: None,
         ..Config::default()
     };
-    let text = || r"x(\PC|[ '’.,/-]| to | cat | dog |1|İ|ß){0,12}";
+    let text =
+        || r"x(\PC|[ '’.,/-]| to | from | up | down | lock | unlock | cat | dog |1|İ|ß){0,12}";
     let property = |(one, other): (String, String)| {
         let is_hit = |first: &str, second: &str| {
             runtime.block_on(after(first, second, true)).starts_with("hit")

@@ -150,13 +150,13 @@ async fn an_error_a_panic_and_a_hang_are_retried() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn after_five_failures_a_batch_is_counted_logged_and_given_up() {
+async fn failures_are_reported_from_the_fifth_and_the_purges_are_kept_and_merged() {
     let (logs, calls) = (Logs::capture(tracing::Level::WARN), Calls::default());
     let hook = calls.hook(async |number| if number <= 5 { Err("no such zone") } else { Ok(()) });
     let cache = hook.connect("memory:").await.unwrap();
     cache.invalidate_tag("a").await.unwrap();
     assert!(cache.shutdown().await.unwrap_err().to_string().contains("purge_with"));
-    assert!(cache.purged().await.unwrap_err().to_string().contains("given up"));
+    assert!(cache.purged().await.unwrap_err().to_string().contains("keeps failing"));
     assert_eq!(
         (calls.all().len(), cache.stats().failed_purges, logs.count("no such zone")),
         (5, 1, 1)
@@ -164,7 +164,33 @@ async fn after_five_failures_a_batch_is_counted_logged_and_given_up() {
 
     cache.invalidate_tag("b").await.unwrap();
     cache.shutdown().await.unwrap();
-    assert_eq!(calls.names().last().unwrap(), "b|||");
+    assert_eq!(calls.names().last().unwrap(), "a,b|||");
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_purge_is_lost_to_a_rate_limit_or_to_a_name_that_is_always_refused() {
+    fastrand::seed(3);
+    for (pause, refused) in [(12 * SECOND, ""), (300 * SECOND, ""), (Duration::ZERO, "7")] {
+        let (purged, next) = (Arc::new(Mutex::new(Vec::new())), Mutex::new(Instant::now()));
+        let list = Arc::clone(&purged);
+        let hook = move |batch: Purge| {
+            let mut next = next.lock().unwrap();
+            let is_taken =
+                Instant::now() >= *next && !batch.tags().iter().any(|tag| tag == refused);
+            if is_taken {
+                *next = Instant::now() + pause;
+                list.lock().unwrap().extend_from_slice(batch.tags());
+            }
+            std::future::ready(if is_taken { Ok(()) } else { Err("refused") })
+        };
+        let cache = builder().purge_with(hook).connect("memory:").await.unwrap();
+        for id in 0..60 {
+            cache.invalidate_tag(id.to_string()).await.unwrap();
+            sleep(SECOND).await;
+        }
+        sleep(HOUR).await;
+        assert_eq!(purged.lock().unwrap().len(), 60 - refused.len(), "{pause:?}");
+    }
 }
 
 #[tokio::test(start_paused = true)]

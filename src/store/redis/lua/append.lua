@@ -22,4 +22,4 @@ outlive(head, DAY)
 if ARGV[#ARGV] == '1' then
   return redis.call('HGETALL', head)
 end
-return {'epoch', epoch, 'sequence', string.format('%d', sequence)}
+return {'epoch', epoch, 'sequence', text(sequence)}

@@ -21,7 +21,7 @@ local function is_invalidated(start)
     local byte = start:byte(at) or 0
     length, scale = length + byte % 128 * scale, scale * 128
   until byte < 128
-  local from, to = string.format('%d', at + length), string.format('%d', at + length + 8 * #stamps - 1)
+  local from, to = text(at + length), text(at + length + 8 * #stamps - 1)
   local made_under = redis.call('GETRANGE', KEYS[3], from, to)
   for i = 1, math.floor(#made_under / 8) do
     if not stamps[i] or packed(stamps[i]) ~= made_under:sub(i * 8 - 7, i * 8) then
@@ -54,4 +54,4 @@ local known = #lasting / 16
 local short_lived = take_stamps(5, 4 + known, stamps, lasting, ARGV[3])
 local epoch, sequence = position()
 prolong(short_lived, ARGV[3])
-return outcome .. table.concat(stamps, '', 1, known) .. epoch .. string.format('%d', sequence)
+return outcome .. table.concat(stamps, '', 1, known) .. epoch .. text(sequence)

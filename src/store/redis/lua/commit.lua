@@ -67,7 +67,7 @@ if valid then
   redis.call('SET', KEYS[3], ARGV[14] .. (is_as_expected and ARGV[13] or packed(made_under)), 'PX', ARGV[10])
   if ARGV[7] ~= '' then
     local ttl = math.max(tonumber(keep), redis.call('PTTL', KEYS[#KEYS]))
-    redis.call('SET', KEYS[#KEYS], ARGV[7], 'PX', string.format('%d', ttl))
+    redis.call('SET', KEYS[#KEYS], ARGV[7], 'PX', text(ttl))
   end
   prolong(short_lived, keep)
 end

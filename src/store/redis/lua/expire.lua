@@ -36,8 +36,8 @@ for i = 3, count + 2 do
       marks = without_one(marks)
     end
     stamp = plus_one(stamp)
-    redis.call('SET', KEYS[i], stamp .. marks, 'PX', ttl)
-    redis.call('SET', KEYS[i + count], stamp, 'PX', ttl)
+    redis.call('SET', KEYS[i], stamp .. marks, 'PX', text(ttl))
+    redis.call('SET', KEYS[i + count], stamp, 'PX', text(ttl))
   elseif stamp then
     redis.call('DEL', KEYS[i + count])
   end

@@ -9,7 +9,7 @@
 -- ARGV[4]  '1' if this instance has its own reason to doubt the data
 
 -- A write, so that a replica refuses it.
-redis.call('PEXPIRE', head, math.max(DAY, redis.call('PTTL', head)))
+keep_head()
 
 local ended = redis.pcall('HMGET', head, 'ended')[1] or ''
 local epoch, sequence = find_position()

@@ -9,7 +9,17 @@
 -- after it. So scripts that must work when it is full start with DEL or PEXPIRE, and scripts that
 -- must not add to it start with SET.
 local head, log, token, run = KEYS[1], KEYS[2], ARGV[1], ARGV[2]
-local DAY = 86400000
+local DAY = '86400000'
+
+-- A number as an argument. Redis 7.2.4 would write 100000000 as 1e+8, which no command takes.
+local function text(number)
+  return string.format('%d', number)
+end
+
+-- Makes the head last for a day at least. Not `outlive`: to GT, a new key already lasts for ever.
+local function keep_head()
+  redis.call('PEXPIRE', head, text(math.max(DAY, redis.call('PTTL', head))))
+end
 
 -- Makes a key last for at least `ms` more. From Redis 7, which has this variable, that is one command.
 local has_gt = rawget(redis, 'REDIS_VERSION_NUM')
@@ -39,8 +49,7 @@ local function new_epoch()
     redis.call('DEL', head)
   end
   redis.call('HSET', head, 'epoch', token, 'sequence', 0, 'run', run)
-  -- Not `outlive`: to GT, a new key already lasts for ever.
-  redis.call('PEXPIRE', head, math.max(DAY, redis.call('PTTL', head)))
+  keep_head()
   return token, 0
 end
 

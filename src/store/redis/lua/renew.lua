@@ -4,7 +4,7 @@
 -- ARGV[3]  the member's id     ARGV[4]  its lease, in ms
 -- ARGV[5], ARGV[6]  the epoch and sequence that it has applied, or nothing if it serves nothing
 -- ARGV[7]  its term
-redis.call('PEXPIRE', head, math.max(DAY, redis.call('PTTL', head)))
+keep_head()
 local epoch, sequence = position()
 set_mark(epoch, sequence)
 local applied_epoch, applied = ARGV[5], ARGV[6]

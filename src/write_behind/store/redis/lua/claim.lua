@@ -12,7 +12,7 @@ if ARGV[1] == 'retry' then
   local due = redis.call('ZCOUNT', held, '-inf', text(now))
   if due > 0 then
     local first = math.floor(due * ARGV[6])
-    keys = redis.call('ZRANGE', held, first, math.min(first + batch_size, due) - 1)
+    keys = redis.call('ZRANGE', held, text(first), text(math.min(first + batch_size, due) - 1))
   end
 else
   local count, oldest = tally(ready)

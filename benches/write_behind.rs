@@ -1,5 +1,5 @@
 //! Writes through a write-behind queue, beside a plain Redis `SET` and beside writing each to SQLite.
-//! It starts its own Redis, as the tests do.
+//! It starts its own Redis, as the tests do. An argument such as `1000x64` picks the keys and the clients.
 
 #[allow(dead_code, reason = "the tests use the rest")]
 #[path = "../tests/support/server.rs"]
@@ -127,12 +127,15 @@ async fn main() {
         "| Redis | Keys | Clients | SQLite | `SET` | Write-behind | ÷ `SET` | Rows for each write |"
     );
     println!("| --- | ---: | ---: | ---: | ---: | ---: | ---: | ---: |");
+    let chosen = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
     let synced: &[&str] = &["--appendonly", "yes", "--appendfsync", "always"];
     for (name, arguments) in [("No file", &[][..]), ("`appendfsync always`", synced)] {
         // Fewer keys than a batch has, and more.
         for keys in [100, 1000] {
             for clients in [1, 64, 1024] {
-                compare(name, arguments, Load { keys, clients }).await;
+                if chosen.as_ref().is_none_or(|chosen| *chosen == format!("{keys}x{clients}")) {
+                    compare(name, arguments, Load { keys, clients }).await;
+                }
             }
         }
     }

@@ -90,9 +90,9 @@ mod write_behind;
 pub use crate::admin::{Admin, GuardedAdmin};
 pub use crate::builder::CacheBuilder;
 pub use crate::cache::Cache;
-#[cfg(feature = "values")]
-pub use crate::engine::nested::{tracked, untracked};
 pub use crate::engine::{BackgroundWork, Purge};
+#[cfg(feature = "values")]
+pub use crate::engine::{nested::untracked, tracked::tracked};
 pub use crate::error::{Error, ErrorKind};
 pub use crate::http::tags::TagHeader;
 #[cfg(feature = "axum")]

@@ -63,6 +63,7 @@ fn write_queue(queue: &crate::WriteQueue) -> Value {
         "refused": queue.refused,
         "written": queue.written,
         "failures": queue.failures,
+        "unknown_fields": queue.unknown_fields,
         "is_durable": queue.is_durable,
     })
 }

@@ -4,6 +4,7 @@
 #![cfg_attr(not(feature = "full"), allow(dead_code, reason = "each addition uses a part of it"))]
 
 use std::any::Any;
+use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use bytes::Bytes;
 
 use super::remote::Remote;
 use crate::store::key::Key;
+use crate::store::scope::Scope;
 use crate::store::script::ScriptCall;
 use crate::util::{BoxFuture, detach, lock};
 use crate::{Error, Stats};
@@ -101,8 +103,13 @@ impl Additions {
 
     /// Asks every part of the store for an answer.
     pub(crate) async fn ping(&self) -> Result<(), Error> {
-        let Some(remote) = &self.remote else { return Ok(()) };
-        remote.ping().await
+        self.stamped(&[Scope::ALL]).await.map(drop)
+    }
+
+    /// Those of up to 1,000 scopes that an entry in the shared store may depend on.
+    pub(crate) async fn stamped(&self, scopes: &[Scope]) -> Result<HashSet<Scope>, Error> {
+        let Some(remote) = &self.remote else { return Ok(HashSet::new()) };
+        remote.stamped(scopes.into()).await
     }
 
     pub(crate) async fn after_write(&self) {

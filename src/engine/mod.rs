@@ -30,6 +30,8 @@ mod queue;
 mod remote;
 mod replica_lag;
 mod start;
+#[cfg(feature = "values")]
+pub(crate) mod tracked;
 mod turn;
 mod verdict;
 

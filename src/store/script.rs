@@ -9,6 +9,8 @@ pub(crate) struct ScriptCall {
     /// Without the partition's prefix.
     pub(crate) keys: Vec<String>,
     pub(crate) arguments: Vec<Vec<u8>>,
+    /// How many bytes the answer is expected to have, if that is many.
+    pub(crate) answer_size: usize,
     /// Says from the answer whether the call has changed something that a failover must not lose. Under
     /// `wait_for_replicas`, they then have to confirm it.
     pub(crate) took_effect: Option<AnswerTest>,

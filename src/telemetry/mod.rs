@@ -35,4 +35,4 @@ pub use self::stats::{FillQueue, Latency, Requests, Stats};
 #[cfg(feature = "write-behind")]
 pub use self::write_queues::WriteQueue;
 #[cfg(feature = "write-behind")]
-pub(crate) use self::write_queues::{WriteCounters, WriteEvent};
+pub(crate) use self::write_queues::{QueuePlace, WriteCounters, WriteEvent};

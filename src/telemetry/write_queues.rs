@@ -29,6 +29,8 @@ pub struct WriteQueue {
     pub written: u64,
     /// Calls of the writer that failed, panicked or hung, and records that didn't decode.
     pub failures: u64,
+    /// How often a record was claimed that has a field which this instance's type lacks.
+    pub unknown_fields: u64,
     /// Whether the queue is known to outlive a restart of its store: Redis with an append-only file.
     pub is_durable: bool,
 }
@@ -39,6 +41,7 @@ pub(crate) enum WriteEvent {
     Refused,
     Written,
     Failure,
+    UnknownFields,
 }
 
 /// Those of one cache.
@@ -50,9 +53,14 @@ pub(crate) struct WriteQueues {
 
 pub(crate) struct WriteCounters {
     figures: Mutex<WriteQueue>,
+    place: QueuePlace,
     #[cfg(feature = "metrics")]
     exported: super::write_metrics::WriteMetrics,
 }
+
+/// Held while a queue is in use. The figures of one that isn't make room for another's.
+#[derive(Clone, Default)]
+pub(crate) struct QueuePlace(Arc<()>);
 
 impl WriteQueues {
     pub(crate) const MAX: usize = 256;
@@ -62,17 +70,21 @@ impl WriteQueues {
     }
 
     /// `None` if it would be one more than [`Self::MAX`].
-    pub(crate) fn counters(&self, name: &str) -> Option<Arc<WriteCounters>> {
+    pub(crate) fn counters(&self, name: &str) -> Option<(Arc<WriteCounters>, QueuePlace)> {
         let mut queues = lock(&self.queues);
         if queues.len() >= Self::MAX && !queues.contains_key(name) {
-            return None;
+            let unused = queues.iter().find(|(_, queue)| Arc::strong_count(&queue.place.0) == 1);
+            let unused = unused?.0.clone();
+            queues.remove(&unused);
         }
         let new = || WriteCounters {
             figures: Mutex::default(),
+            place: QueuePlace::default(),
             #[cfg(feature = "metrics")]
             exported: super::write_metrics::WriteMetrics::new(&self.cache, name),
         };
-        Some(Arc::clone(queues.entry(name.to_owned()).or_insert_with(|| Arc::new(new()))))
+        let counters = queues.entry(name.to_owned()).or_insert_with(|| Arc::new(new()));
+        Some((Arc::clone(counters), counters.place.clone()))
     }
 
     pub(super) fn snapshot(&self) -> BTreeMap<String, WriteQueue> {
@@ -89,6 +101,7 @@ impl WriteCounters {
             WriteEvent::Refused => &mut figures.refused,
             WriteEvent::Written => &mut figures.written,
             WriteEvent::Failure => &mut figures.failures,
+            WriteEvent::UnknownFields => &mut figures.unknown_fields,
         } += times as u64;
         #[cfg(feature = "metrics")]
         self.exported.count(event as usize, times as u64);

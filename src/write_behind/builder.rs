@@ -83,7 +83,8 @@ impl<T> WriteBehindBuilder<T> {
         self.with(|settings| settings.max_size = bytes)
     }
 
-    /// How often a record may fail alone, while others succeed, before it is set aside: 10 by default.
+    /// How often a record may fail, while others succeed, before it is set aside: 10 by default. It is
+    /// alone in its batch at least the last time.
     pub fn max_tries(self, tries: u32) -> Self {
         self.with(|settings| settings.max_tries = tries)
     }
@@ -112,6 +113,15 @@ impl<T> WriteBehindBuilder<T> {
     /// How long [`WriteBehind::get_or_load`] caches what it has loaded: five minutes by default.
     pub fn read_ttl(self, ttl: Duration) -> Self {
         self.with(|settings| settings.read_ttl = ttl)
+    }
+
+    /// Whether a record with a field that `T` lacks is left in the queue, for an instance of the release that
+    /// wrote it. By default the writer gets it without that field. Either way it is logged, and counted in
+    /// [`WriteQueue::unknown_fields`](crate::WriteQueue::unknown_fields).
+    ///
+    /// If no instance knows the field, as after a rollback, the record stays and holds up `flush`.
+    pub fn leave_newer_records(self, enabled: bool) -> Self {
+        self.with(|settings| settings.leaves_newer_records = enabled)
     }
 
     fn with(mut self, change: impl FnOnce(&mut Settings)) -> Self {
@@ -176,8 +186,9 @@ impl<T: Serialize + DeserializeOwned + Send + 'static> WriteBehindBuilder<T> {
     async fn open(self, writer: Option<Writer>) -> Result<WriteBehind<T>, Error> {
         self.check().map_err(Error::invalid)?;
         let counters = self.cache.engine().counters().write_queues().counters(&self.name);
-        let counters =
-            counters.ok_or_else(|| Error::invalid("a cache may have 256 write-behind queues"))?;
+        let (counters, place) = counters.ok_or_else(|| {
+            Error::invalid("a cache may have 256 write-behind queues at a time; shut some down")
+        })?;
         let (store, registry) = (self.open_store()?, Registry::of(&self.cache));
         let queue = Queue::new(self.name, self.settings, store, self.cache, counters);
         match queue.inspect().await {
@@ -193,7 +204,7 @@ impl<T: Serialize + DeserializeOwned + Send + 'static> WriteBehindBuilder<T> {
                 "a write-behind queue is in Redis and its cache in memory, which other instances can't invalidate: `get_or_load` caches nothing, and pages may outlive a write; put the cache in a shared store"
             );
         }
-        let started = Arc::new(Started::new(Arc::new(queue), writer));
+        let started = Arc::new(Started::new(Arc::new(queue), writer, place));
         registry.add(&started);
         Ok(WriteBehind::new(started))
     }

@@ -3,10 +3,12 @@
 use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::runtime::Handle;
+use tokio::time::Instant;
 
 use super::payload;
 use super::queue::Queue;
@@ -15,7 +17,7 @@ use super::settings::MAX_KEY_BYTES;
 use super::started::Started;
 use super::store::{Decision, Record, Write};
 use crate::Error;
-use crate::engine::nested;
+use crate::store::FILL_WINDOW;
 
 /// A queue of writes on their way to a database, from [`Cache::write_behind`](crate::Cache::write_behind).
 /// Clones are cheap and share everything.
@@ -94,9 +96,7 @@ impl<T: Serialize + DeserializeOwned> WriteBehind<T> {
     ///
     /// If the store fails, or the write doesn't decode.
     pub async fn pending(&self, key: impl AsRef<str>) -> Result<Option<Option<T>>, Error> {
-        let (queue, key) = (self.queue(), key.as_ref());
-        nested::depend_on(&[queue.scope_of(key)], &[]);
-        let payload = queue.call(|store| store.read(key)).await?;
+        let payload = self.queue().read(key.as_ref(), None).await?;
         payload.map(|payload| payload::decode(&payload)).transpose()
     }
 
@@ -117,14 +117,21 @@ impl<T: Serialize + DeserializeOwned> WriteBehind<T> {
         E: From<Error>,
     {
         let (queue, key) = (self.queue(), key.as_ref());
-        if let Some(value) = self.pending(key).await? {
-            return Ok(value);
+        let (ttl, started) = (queue.settings().read_ttl, Instant::now());
+        if let Some(payload) = queue.read(key, Some(ttl + FILL_WINDOW)).await? {
+            return Ok(payload::decode(&payload)?);
         } else if queue.has_a_private_cache() {
             return load().await;
         }
         // As a list, since `Some(None)` and `None` are encoded alike.
         let load = async || Ok::<Vec<T>, E>(load().await?.into_iter().collect());
-        let cached = queue.cache().value(queue.value_key(key)).ttl(queue.settings().read_ttl);
+        let cached = queue.cache().value(queue.value_key(key)).ttl(ttl);
+        // The queue has listed this read only for so long.
+        let cached = cached.declare(|_: &Vec<T>, declared| {
+            if started.elapsed() > FILL_WINDOW {
+                declared.ttl(Duration::ZERO);
+            }
+        });
         Ok(cached.try_get_or_insert_with(load).await?.pop())
     }
 
@@ -195,7 +202,7 @@ impl<T> WriteBehind<T> {
         let (queue, key) = (self.queue(), key.as_ref());
         let tags = queue.call(|store| store.decide(key, Decision::Discard)).await?;
         // Even with no record: a call whose answer was lost is sent again, and then finds none.
-        queue.invalidate([key], tags.iter().flatten()).await?;
+        queue.invalidate([queue.scope_of(key)], tags.iter().flatten()).await?;
         Ok(tags.is_some())
     }
 

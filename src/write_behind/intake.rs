@@ -5,9 +5,11 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
+use super::drain::is_inside_writer;
 use super::queue::Queue;
 use super::settings::{MAX_BYTES_IN_A_CALL, MAX_RECORDS_IN_A_CALL};
 use super::store::{Admission, Write};
@@ -26,6 +28,18 @@ type Reply = oneshot::Sender<Result<(), Error>>;
 pub(super) struct Intake {
     queue: Arc<Queue>,
     line: Mutex<Line>,
+    /// The one that started the queue, for writes from a thread that has none.
+    runtime: Option<Handle>,
+}
+
+/// Whose writes are taken.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Door {
+    #[default]
+    Open,
+    /// Only those of other queues' writers, which are being drained too.
+    ForWriters,
+    Closed,
 }
 
 #[derive(Default)]
@@ -33,7 +47,7 @@ struct Line {
     writes: VecDeque<Unsent>,
     bytes: usize,
     is_sending: bool,
-    is_closed: bool,
+    door: Door,
     /// How many writes have ever joined it, and how many of those are no longer on their way.
     joined: u64,
     sent: u64,
@@ -54,7 +68,7 @@ struct SendingTask {
 
 impl Intake {
     pub(super) fn new(queue: Arc<Queue>) -> Arc<Self> {
-        Arc::new(Self { queue, line: Mutex::default() })
+        Arc::new(Self { queue, line: Mutex::default(), runtime: Handle::try_current().ok() })
     }
 
     /// Puts a write in the line at once. The future only waits for the result.
@@ -71,9 +85,15 @@ impl Intake {
         async move { answer?.await.map_err(lost)? }
     }
 
-    /// Refuses every later write.
-    pub(super) fn close(&self) {
-        lock(&self.line).is_closed = true;
+    /// It never opens again.
+    pub(super) fn close(&self, door: Door) {
+        let mut line = lock(&self.line);
+        line.door = line.door.max(door);
+    }
+
+    /// How many writes have ever joined the line.
+    pub(super) fn joined(&self) -> u64 {
+        lock(&self.line).joined
     }
 
     /// Waits until the store has answered for the writes that are in the line now.
@@ -92,7 +112,7 @@ impl Intake {
         let size = WRITE_OVERHEAD + write.key.len() + write.payload.len() + tags;
         let (reply, answer) = oneshot::channel();
         let mut line = lock(&self.line);
-        if line.is_closed {
+        if line.door == Door::Closed || (line.door == Door::ForWriters && !is_inside_writer()) {
             return Err(Error::unavailable("the write-behind queue has been shut down"));
         } else if line.bytes + size > MAX_WAITING_BYTES {
             return Err(too_many_at_once());
@@ -104,6 +124,8 @@ impl Intake {
         drop(line);
         if !was_sending {
             let task = SendingTask { intake: Arc::clone(self), has_finished: false };
+            let _entered =
+                self.runtime.as_ref().filter(|_| Handle::try_current().is_err()).map(Handle::enter);
             self.queue.cache().engine().additions().spawn(task.run());
         }
         Ok(answer)
@@ -217,8 +239,8 @@ impl Drop for SendingTask {
     fn drop(&mut self) {
         if !self.has_finished {
             let mut line = lock(&self.intake.line);
-            let Line { is_closed, joined, .. } = *line;
-            *line = Line { is_closed, joined, sent: joined, ..Line::default() };
+            let Line { door, joined, .. } = *line;
+            *line = Line { door, joined, sent: joined, ..Line::default() };
         }
     }
 }

@@ -33,9 +33,21 @@ pub(super) fn encode<T: Serialize + DeserializeOwned>(
 /// `None` is a removal. A cached value of an earlier shape can be loaded again, and a write can't.
 /// So this takes whatever serde does, such as a new field that has a default.
 pub(super) fn decode<T: DeserializeOwned>(payload: &[u8]) -> Result<Option<T>, Error> {
+    decode_with::<T, T>(payload, codec::read)
+}
+
+/// [`decode`], and whether the result has all the payload's data.
+pub(super) fn decode_and_check<T: Serialize + DeserializeOwned>(
+    payload: &[u8],
+) -> Result<(Option<T>, bool), Error> {
+    let (value, is_whole) = decode_with::<T, (T, bool)>(payload, codec::read_and_check)?.unzip();
+    Ok((value, is_whole.unwrap_or(true)))
+}
+
+fn decode_with<T, R>(payload: &[u8], read: fn(&[u8]) -> Option<R>) -> Result<Option<R>, Error> {
     let value = match payload {
         [REMOVAL] => return Ok(None),
-        [VALUE, bytes @ ..] => catch_unwind(AssertUnwindSafe(|| codec::read(bytes))).ok().flatten(),
+        [VALUE, bytes @ ..] => catch_unwind(AssertUnwindSafe(|| read(bytes))).ok().flatten(),
         _ => None,
     };
     // serde's own message may quote the value.

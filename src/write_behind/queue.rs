@@ -7,7 +7,8 @@ use tokio::time::Instant;
 
 use super::alarm::Alarm;
 use super::settings::{LONGEST_TIME, Settings};
-use super::store::{Answer, Durability, Lane, Levels, QueueStore};
+use super::store::{Answer, Durability, Lane, Levels, Listing, QueueStore, Reader, Record};
+use crate::engine::nested;
 use crate::store::outdated::{Name, Outdated};
 use crate::store::scope::Scope;
 use crate::telemetry::WriteCounters;
@@ -17,6 +18,10 @@ use crate::{Cache, Error, value};
 /// A running Redis can get another eviction policy, and a failover can bring one.
 const INSPECTION_INTERVAL: Duration = Duration::from_secs(10);
 const WATCH_INTERVAL: Duration = Duration::from_secs(5);
+/// No page or value outlasts this, with its stale windows and a year at a CDN.
+const LONGEST_PAGE: Duration = Duration::from_secs(4 * 365 * 24 * 3600);
+/// A queue lists the readers of as many keys as its capacity, or of this many.
+const LEAST_READERS: usize = 100_000;
 
 pub(super) struct Queue {
     name: String,
@@ -30,6 +35,7 @@ pub(super) struct Queue {
     /// When the figures are next read, on an instance that doesn't drain.
     refresh_alarm: Alarm,
     inspected: Mutex<Option<(Durability, Instant)>>,
+    levels: Mutex<Levels>,
 }
 
 impl Queue {
@@ -40,8 +46,8 @@ impl Queue {
         cache: Cache,
         counters: Arc<WriteCounters>,
     ) -> Self {
-        let (alarms, refresh_alarm, inspected) = Default::default();
-        Self { name, settings, store, cache, counters, alarms, refresh_alarm, inspected }
+        let (alarms, refresh_alarm, inspected, levels) = Default::default();
+        Self { name, settings, store, cache, counters, alarms, refresh_alarm, inspected, levels }
     }
 
     pub(super) fn name(&self) -> &str {
@@ -58,6 +64,11 @@ impl Queue {
 
     pub(super) fn counters(&self) -> &WriteCounters {
         &self.counters
+    }
+
+    /// From the store's latest answer.
+    pub(super) fn levels(&self) -> Levels {
+        *lock(&self.levels)
     }
 
     pub(super) fn alarm(&self, lane: Lane) -> &Alarm {
@@ -108,6 +119,8 @@ impl Queue {
             return Ok(());
         }
         let durability = self.store.inspect().await?;
+        // This also starts the watch for instances that list no readers, before the first write.
+        self.call(|store| store.readers(&[])).await?;
         *lock(&self.inspected) = Some((durability, Instant::now()));
         self.counters.set_durable(durability == Durability::AppendOnlyFile);
         let warning = match durability {
@@ -136,14 +149,47 @@ impl Queue {
         value::scope_of(self.value_key(key))
     }
 
-    /// Invalidates tags, and what was read through these keys.
+    /// The payload of a key's record. What is cached from this read `lasts` at most so long, if anything is.
+    pub(super) async fn read(
+        &self,
+        key: &str,
+        lasts: Option<Duration>,
+    ) -> Result<Option<Vec<u8>>, Error> {
+        let (scope, capacity) = (self.scope_of(key), self.settings.capacity.max(LEAST_READERS));
+        nested::depend_on(&[scope], &[]);
+        let lasts = if nested::is_inside_fill() { Some(LONGEST_PAGE) } else { lasts };
+        let reader = lasts.map(|lasts| Reader { scope, lasts, capacity });
+        self.call(|store| store.read(key, reader)).await
+    }
+
+    /// Invalidates the tags of records that are now in the database, and whatever has read their keys. A
+    /// key that nothing has read costs no record in the log and no purge. Returns each one's listing.
+    pub(super) async fn invalidate_written(
+        &self,
+        records: &[&Record],
+    ) -> Result<Vec<Option<Listing>>, Error> {
+        let scopes: Vec<Scope> = records.iter().map(|record| self.scope_of(&record.key)).collect();
+        // The stamps show what an earlier release has cached, and what was listed in a store that lost it.
+        // If the cache's store is away, this fails before an invalidation can pile up for it.
+        let stamped = self.cache.engine().additions().stamped(&scopes);
+        let (stamped, readers) =
+            tokio::try_join!(stamped, self.call(|store| store.readers(&scopes)))?;
+        let is_read = |(scope, listing): &(&Scope, &Option<Listing>)| {
+            readers.may_be_unlisted || listing.is_some() || stamped.contains(scope)
+        };
+        let read = scopes.iter().zip(&readers.listings).filter(is_read).map(|(scope, _)| *scope);
+        self.invalidate(read, records.iter().flat_map(|record| &record.tags)).await?;
+        // Each instance has a cache of its own then, and only this one's has been invalidated.
+        Ok(if self.has_a_private_cache() { vec![None; records.len()] } else { readers.listings })
+    }
+
+    /// Invalidates tags, and what was read through the keys with these scopes.
     pub(super) fn invalidate<'a>(
         &self,
-        keys: impl IntoIterator<Item = &'a str>,
+        keys: impl IntoIterator<Item = Scope>,
         tags: impl IntoIterator<Item = &'a String>,
     ) -> BoxFuture<'static, Result<(), Error>> {
-        let values =
-            keys.into_iter().map(|key| Outdated::new(Name::Value, vec![self.scope_of(key)]));
+        let values = keys.into_iter().map(|scope| Outdated::new(Name::Value, vec![scope]));
         let outdated = values.chain(tags.into_iter().map(|tag| Outdated::tag(tag))).collect();
         let engine = Arc::clone(self.cache.engine());
         Box::pin(async move { engine.invalidate(outdated).await })
@@ -151,6 +197,7 @@ impl Queue {
 
     fn note(&self, levels: &Levels) {
         let Levels { waiting, set_aside, bytes, .. } = *levels;
+        *lock(&self.levels) = *levels;
         self.counters.set_levels(waiting.count, levels.oldest_age(), set_aside.count, bytes);
         for lane in [Lane::New, Lane::Retry] {
             if let Some(time) = levels.time_to_batch(lane, &self.settings) {

@@ -27,6 +27,7 @@ pub(super) struct Settings {
     pub(super) flush_timeout: Duration,
     pub(super) shutdown_timeout: Duration,
     pub(super) read_ttl: Duration,
+    pub(super) leaves_newer_records: bool,
 }
 
 impl Default for Settings {
@@ -43,6 +44,7 @@ impl Default for Settings {
             flush_timeout: Duration::from_secs(60),
             shutdown_timeout: Duration::from_secs(10),
             read_ttl: Duration::from_secs(300),
+            leaves_newer_records: false,
         }
     }
 }

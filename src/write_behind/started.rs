@@ -1,17 +1,18 @@
 //! A queue that this instance has started, with its tasks: waiting for it to drain, and ending it.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::drain::{Drain, Writer};
-use super::intake::Intake;
+use super::intake::{Door, Intake};
 use super::queue::Queue;
 use super::store::Levels;
-use crate::util::detach;
+use crate::telemetry::QueuePlace;
+use crate::util::{detach, lock};
 use crate::{Error, ErrorKind};
 
 const FIRST_POLL_PAUSE: Duration = Duration::from_millis(1);
@@ -26,10 +27,11 @@ pub(super) struct Started {
     should_drain: AtomicBool,
     /// Its tasks end when this changes or is dropped.
     stop: watch::Sender<()>,
+    place: Mutex<Option<QueuePlace>>,
 }
 
 impl Started {
-    pub(super) fn new(queue: Arc<Queue>, writer: Option<Writer>) -> Self {
+    pub(super) fn new(queue: Arc<Queue>, writer: Option<Writer>, place: QueuePlace) -> Self {
         let (stop, should_drain) = (watch::Sender::new(()), writer.is_some().into());
         if let Some(writer) = writer {
             Drain::start(Arc::clone(&queue), writer, &stop);
@@ -39,7 +41,13 @@ impl Started {
                 tokio::select! { _ = stop.changed() => {}, () = queue.watch_levels() => {} }
             });
         }
-        Self { intake: Intake::new(Arc::clone(&queue)), queue, should_drain, stop }
+        Self {
+            intake: Intake::new(Arc::clone(&queue)),
+            queue,
+            should_drain,
+            stop,
+            place: Some(place).into(),
+        }
     }
 
     pub(super) fn queue(&self) -> &Queue {
@@ -56,30 +64,36 @@ impl Started {
 
     pub(super) async fn shutdown(&self) -> Result<(), Error> {
         let since = Instant::now();
-        self.close(since).await?;
-        self.drain_and_stop(since).await
+        self.close(Door::Closed, since).await?;
+        self.drain(since).await?;
+        self.stop(since).await;
+        Ok(())
     }
 
-    /// The first half of a shutdown that began at `since`: refuses writes, and sends the last ones.
-    pub(super) async fn close(&self, since: Instant) -> Result<(), Error> {
-        self.intake.close();
+    /// The first step of a shutdown that began at `since`: refuses writes, and sends the last ones.
+    pub(super) async fn close(&self, door: Door, since: Instant) -> Result<(), Error> {
+        self.intake.close(door);
         let deadline = since + self.queue.settings().shutdown_timeout;
         let late = |_| Error::unavailable("writes are still on their way to the queue's store");
         timeout_at(deadline, self.intake.wait_until_sent()).await.map_err(late)
     }
 
-    /// The second half. After a failure the queue goes on draining, so that it can be called again.
-    pub(super) async fn drain_and_stop(&self, since: Instant) -> Result<(), Error> {
-        let deadline = since + self.queue.settings().shutdown_timeout;
+    /// The second. After a failure the queue goes on draining, so that it can be called again.
+    pub(super) async fn drain(&self, since: Instant) -> Result<(), Error> {
         // Others drain what an instance without a writer leaves in Redis.
         if self.should_drain.load(Ordering::Relaxed) || self.queue.is_in_process() {
-            self.flush_until(deadline).await?;
+            self.flush_until(since + self.queue.settings().shutdown_timeout).await?;
         }
+        Ok(())
+    }
+
+    pub(super) async fn stop(&self, since: Instant) {
         self.should_drain.store(false, Ordering::Relaxed);
         self.stop.send_replace(());
+        lock(&self.place).take();
         // A lane may be in a batch of later writes. If it isn't done in time, its lease runs out.
-        let _ = timeout_at(deadline, self.stop.closed()).await;
-        Ok(())
+        let _ =
+            timeout_at(since + self.queue.settings().shutdown_timeout, self.stop.closed()).await;
     }
 
     async fn flush_until(&self, deadline: Instant) -> Result<(), Error> {

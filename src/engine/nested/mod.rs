@@ -39,28 +39,6 @@ struct RunningFill {
     inherited: Mutex<Inherited>,
 }
 
-/// Lets the page or value that is being made inherit from what `work` reads in another task.
-///
-/// A page or a value is invalidated with every cached value that its handler or loader read. The
-/// cache sees those reads through a task-local, which a spawned task doesn't have. Call this in
-/// the handler, and wait for the task before returning.
-///
-/// ```
-/// # #[cfg(feature = "values")] {
-/// use tower_output_cache::{Cache, tracked};
-///
-/// async fn page(cache: Cache) -> String {
-///     let price = cache.value("price").tag("prices").get_or_insert_with(async || 7_u32);
-///     let price = tokio::spawn(tracked(price)).await.unwrap();
-///     format!("{price} euros") // goes when `prices` is invalidated
-/// }
-/// # }
-/// ```
-#[cfg(feature = "values")]
-pub fn tracked<F: Future>(work: F) -> impl Future<Output = F::Output> {
-    in_current_fill(work)
-}
-
 /// Makes `work` a part of the fill that the current code runs in, in whichever task it is polled.
 pub(crate) fn in_current_fill<F: Future>(work: F) -> impl Future<Output = F::Output> {
     READER.scope(Reader::current(), work)

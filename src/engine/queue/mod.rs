@@ -21,6 +21,8 @@ use quick_cache::DefaultHashBuilder;
 use self::gate::{Gate, GatePermit};
 use self::permit::Cap;
 pub(super) use self::permit::Permit;
+#[cfg(feature = "values")]
+pub(super) use self::permit::in_enclosing_fills;
 use super::query::Query;
 use crate::Reason;
 use crate::store::key::Key;

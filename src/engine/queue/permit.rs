@@ -37,6 +37,12 @@ pub(super) fn enclosing_fills(cap: Option<Cap>) -> (bool, bool) {
     ENCLOSING.try_with(|fills| (fills.passed_a_route, holds(fills))).unwrap_or_default()
 }
 
+/// Lets `work` count as a part of those fills, in whichever task it is polled.
+#[cfg(feature = "values")]
+pub(in crate::engine) fn in_enclosing_fills<F: Future>(work: F) -> impl Future<Output = F::Output> {
+    ENCLOSING.scope(ENCLOSING.try_with(EnclosingFills::clone).unwrap_or_default(), work)
+}
+
 /// Dropping it makes room for the next fill.
 #[derive(Default)]
 pub(in crate::engine) struct Permit {

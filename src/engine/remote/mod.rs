@@ -20,6 +20,7 @@ mod sliding;
 mod window;
 mod worker;
 
+use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -304,7 +305,8 @@ impl Remote {
         call: ScriptCall,
     ) -> Result<Vec<Vec<u8>>, Error> {
         let partition = Arc::clone(self.partition(key));
-        let bytes: usize = call.arguments.iter().map(Vec::len).sum();
+        let bytes =
+            call.arguments.iter().map(Vec::len).fold(call.answer_size, usize::saturating_add);
         let load = Load { bytes: move || bytes, may_be_large: true };
         self.worker
             .run(async move { partition.transfer(load, |store| store.run_script(call)).await })
@@ -367,20 +369,30 @@ impl Remote {
         })
     }
 
-    /// Asks every partition for an answer.
-    pub(super) async fn ping(&self) -> Result<(), Error> {
-        let ping = async |partition: Arc<GuardedPartition>| {
-            partition.call(|store| store.read(&[], &[Scope::ALL])).await.map(drop)
+    /// Those of `scopes` that have a stamp in any partition.
+    pub(super) async fn stamped(&self, scopes: Arc<[Scope]>) -> Result<HashSet<Scope>, Error> {
+        let read = |partition: Arc<GuardedPartition>| {
+            let scopes = Arc::clone(&scopes);
+            async move { partition.call(|store| store.read(&[], &scopes)).await }
         };
-        self.on_each_partition(ping).await.into_iter().collect()
+        let mut stamped = HashSet::new();
+        for read in self.on_each_partition(read).await {
+            stamped.extend(
+                scopes
+                    .iter()
+                    .zip(read?.stamps)
+                    .filter_map(|(scope, stamp)| stamp.and(Some(*scope))),
+            );
+        }
+        Ok(stamped)
     }
 
-    async fn on_each_partition<F>(
+    async fn on_each_partition<T: Send + 'static, F>(
         &self,
         call: impl Fn(Arc<GuardedPartition>) -> F,
-    ) -> Vec<Result<(), Error>>
+    ) -> Vec<Result<T, Error>>
     where
-        F: Future<Output = Result<(), Error>> + Send + 'static,
+        F: Future<Output = Result<T, Error>> + Send + 'static,
     {
         let mut calls = Vec::new();
         for partition in &self.partitions {

@@ -103,8 +103,8 @@ impl Index {
         let redis = Redis::new(engine, self.name);
         match self.kind(redis).await? {
             Kind::VectorSets => vector_sets::add(redis, &item, self.capacity, keep).await?,
-            Kind::Stream => stream::add(redis, &item, self.capacity, keep).await?,
-            Kind::Local => self.local.add(item),
+            Kind::Stream => stream::add(&self.local, redis, &item, self.capacity, keep).await?,
+            Kind::Local => self.local.add(item, &[]),
         }
         Ok(())
     }

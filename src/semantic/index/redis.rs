@@ -45,7 +45,7 @@ impl<'a> Redis<'a> {
     ) -> Result<Vec<Vec<u8>>, Error> {
         let name = |key: &&str| format!("v:{:016x}:{key}", self.index.short());
         let keys = keys.iter().map(name).collect();
-        let call = ScriptCall { source, keys, arguments, took_effect: None };
+        let call = ScriptCall { source, keys, arguments, answer_size: 0, took_effect: None };
         let mut answer = self.engine.additions().run_script(&self.index, call).await?.into_iter();
         if answer.next().is_some_and(|status| status == b"ok") {
             return Ok(answer.collect());

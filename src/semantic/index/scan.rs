@@ -16,7 +16,8 @@ pub(super) struct LocalIndex {
 struct Items {
     by_group: BTreeMap<(Group, u64), Item>,
     groups: BTreeMap<u64, Group>,
-    numbers: HashMap<Key, u64>,
+    /// With the id that it has in the stream, if it is from one.
+    numbers: HashMap<Key, (u64, Box<[u8]>)>,
     added: u64,
 }
 
@@ -26,17 +27,23 @@ impl LocalIndex {
     }
 
     /// It replaces an item with the same key, or else the oldest if there is no room.
-    pub(super) fn add(&self, item: Item) {
+    pub(super) fn add(&self, item: Item, id: &[u8]) {
         let mut items = self.items.write().unwrap_or_else(PoisonError::into_inner);
         let oldest = items.groups.keys().next().filter(|_| items.groups.len() >= self.capacity);
-        if let Some(&replaced) = items.numbers.get(&item.key).or(oldest) {
+        if let Some(&replaced) = items.numbers.get(&item.key).map(|(number, _)| number).or(oldest) {
             items.remove(replaced);
         }
         items.added += 1;
         let number = items.added;
-        items.numbers.insert(item.key, number);
+        items.numbers.insert(item.key, (number, id.into()));
         items.groups.insert(number, item.group);
         items.by_group.insert((item.group, number), item);
+    }
+
+    /// It is empty if there is no such item.
+    pub(super) fn id_of(&self, key: &Key) -> Vec<u8> {
+        let items = self.items.read().unwrap_or_else(PoisonError::into_inner);
+        items.numbers.get(key).map(|(_, id)| id.to_vec()).unwrap_or_default()
     }
 
     pub(super) fn search(&self, like: &Item, least: f32) -> Vec<Neighbour> {

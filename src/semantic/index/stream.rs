@@ -48,9 +48,9 @@ impl Stream {
             let start = progress.last_id.as_deref().map_or(b"-".to_vec(), |id| [b"(", id].concat());
             let page = redis.run(script!("read"), &[KEY], vec![start, text(page_size)]).await?;
             for [id, item] in page.as_chunks().0 {
-                Item::from_bytes(item, like.vector.dimensions())
-                    .into_iter()
-                    .for_each(|item| local.add(item));
+                if let Some(item) = Item::from_bytes(item, like.vector.dimensions()) {
+                    local.add(item, id);
+                }
                 progress.last_id = Some(id.clone());
             }
             if page.len() < 2 * page_size {
@@ -61,12 +61,15 @@ impl Stream {
     }
 }
 
+/// The search before it has brought `local` up to date.
 pub(super) async fn add(
+    local: &LocalIndex,
     redis: Redis<'_>,
     item: &Item,
     capacity: usize,
     keep: Duration,
 ) -> Result<(), Error> {
-    let arguments = vec![item.to_bytes(), text(capacity), text(keep.as_millis())];
+    let arguments =
+        vec![item.to_bytes(), text(capacity), text(keep.as_millis()), local.id_of(&item.key)];
     redis.run(script!("append"), &[KEY], arguments).await.map(drop)
 }

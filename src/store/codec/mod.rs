@@ -82,6 +82,18 @@ pub(crate) fn read<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     read_with(bytes, &Reading::default())
 }
 
+/// [`read`], and whether the value has all the data of the bytes. It lacks a field that its type doesn't know.
+#[cfg(feature = "write-behind")]
+pub(crate) fn read_and_check<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<(T, bool)> {
+    let reading = Reading::default();
+    let value = read_with(bytes, &reading)?;
+    // Inside a flattened field or a tagged enum, only what is written again shows what was skipped.
+    let scalars = |bytes: &[u8]| read::<Unordered>(bytes).map(|data| data.scalars);
+    let has_all =
+        write(&value).is_ok_and(|again| again == bytes || scalars(&again) >= scalars(bytes));
+    Some((value, has_all && !reading.has_skipped_data()))
+}
+
 /// With it come the structs that it was read through.
 fn read_structs<T: DeserializeOwned>(bytes: &[u8]) -> Option<(T, Vec<Struct>)> {
     let reading = Reading::default();

@@ -31,6 +31,7 @@ pub(super) struct Reading {
     /// A struct, and the index of the field that it is asked about in place of being read.
     question: Option<(Struct, usize)>,
     has_found_field: Cell<bool>,
+    has_skipped_data: Cell<bool>,
 }
 
 impl Reading {
@@ -41,6 +42,11 @@ impl Reading {
 
     pub(super) fn has_found_field(&self) -> bool {
         self.has_found_field.get()
+    }
+
+    #[cfg(feature = "write-behind")]
+    pub(super) fn has_skipped_data(&self) -> bool {
+        self.has_skipped_data.get()
     }
 
     pub(super) fn into_structs(self) -> Vec<Struct> {
@@ -112,7 +118,7 @@ impl<'de, X: Deserializer<'de>> Deserializer<'de> for Watched<'_, X> {
         deserialize_u8() deserialize_u16() deserialize_u32() deserialize_u64() deserialize_u128()
         deserialize_str() deserialize_string() deserialize_bytes() deserialize_byte_buf()
         deserialize_option() deserialize_unit() deserialize_seq() deserialize_map()
-        deserialize_identifier() deserialize_ignored_any() deserialize_tuple(length: usize)
+        deserialize_identifier() deserialize_tuple(length: usize)
         deserialize_unit_struct(name: &'static str) deserialize_newtype_struct(name: &'static str)
         deserialize_tuple_struct(name: &'static str, length: usize)
         deserialize_enum(name: &'static str, variants: &'static [&'static str])
@@ -128,6 +134,11 @@ impl<'de, X: Deserializer<'de>> Deserializer<'de> for Watched<'_, X> {
             Some(question) => visitor.visit_map(question),
             None => self.inner.deserialize_struct(name, fields, self.reading.watch(visitor)),
         }
+    }
+
+    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, X::Error> {
+        self.reading.has_skipped_data.set(true);
+        self.inner.deserialize_ignored_any(visitor)
     }
 
     fn is_human_readable(&self) -> bool {

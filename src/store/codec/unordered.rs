@@ -6,25 +6,34 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 
 /// A hash of any data, in which the order of a map's or a list's members doesn't count.
-#[derive(PartialEq, Hash)]
-pub(super) struct Unordered(u64);
+#[derive(Default, PartialEq)]
+pub(super) struct Unordered {
+    hash: u64,
+    /// How many numbers, texts and the like it has, beside the keys of maps.
+    pub(super) scalars: usize,
+}
 
 impl Unordered {
-    fn of(kind: &str, data: impl Hash) -> Self {
-        Self(BuildHasherDefault::<DefaultHasher>::new().hash_one((kind, data)))
+    fn of(kind: &str, data: impl Hash, scalars: usize) -> Self {
+        Self { hash: BuildHasherDefault::<DefaultHasher>::new().hash_one((kind, data)), scalars }
+    }
+
+    fn add(&mut self, member: Self) {
+        self.hash = self.hash.wrapping_add(member.hash);
+        self.scalars += member.scalars;
     }
 }
 
 impl<'a> Deserialize<'a> for Unordered {
     fn deserialize<D: Deserializer<'a>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Self(0))
+        deserializer.deserialize_any(Self::default())
     }
 }
 
 macro_rules! scalars {
     ($($visit:ident($type:ty) $(.$bits:ident())?,)+) => {$(
         fn $visit<E>(self, data: $type) -> Result<Self, E> {
-            Ok(Self::of(stringify!($type), data$(.$bits())?))
+            Ok(Self::of(stringify!($type), data$(.$bits())?, 1))
         }
     )+};
 }
@@ -46,20 +55,20 @@ impl<'a> Visitor<'a> for Unordered {
     }
 
     fn visit_unit<E>(self) -> Result<Self, E> {
-        Ok(Self::of("nil", ()))
+        Ok(Self::of("nil", (), 0))
     }
 
     fn visit_seq<A: SeqAccess<'a>>(mut self, mut list: A) -> Result<Self, A::Error> {
-        while let Some(Self(item)) = list.next_element()? {
-            self.0 = self.0.wrapping_add(item);
+        while let Some(item) = list.next_element()? {
+            self.add(item);
         }
-        Ok(Self::of("list", self))
+        Ok(Self::of("list", self.hash, self.scalars))
     }
 
     fn visit_map<A: MapAccess<'a>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some(member) = map.next_entry::<Self, Self>()? {
-            self.0 = self.0.wrapping_add(Self::of("member", member).0);
+        while let Some((key, value)) = map.next_entry::<Self, Self>()? {
+            self.add(Self::of("member", (key.hash, value.hash), value.scalars));
         }
-        Ok(Self::of("map", self))
+        Ok(Self::of("map", self.hash, self.scalars))
     }
 }

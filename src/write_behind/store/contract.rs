@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::failure::Failure;
 use crate::Error;
+use crate::store::scope::Scope;
 use crate::util::BoxFuture;
 use crate::write_behind::settings::Settings;
 
@@ -21,15 +22,17 @@ pub(crate) trait QueueStore: Send + Sync {
         settings: &'a Settings,
     ) -> Answer<'a, Vec<Admission>>;
 
-    /// The payload of a key's record, wherever that is.
-    fn read<'a>(&'a self, key: &'a str) -> Answer<'a, Option<Vec<u8>>>;
+    /// The payload of a key's record, wherever that is. In the same step it lists the reader, if any.
+    fn read<'a>(&'a self, key: &'a str, reader: Option<Reader>) -> Answer<'a, Option<Vec<u8>>>;
 
-    /// Holds a batch for one lease, if one is due. Of the retries that are due, the first `skip` are
-    /// passed over, as a share from 0 to under 1.
+    /// Which of these keys' scopes something cached may depend on.
+    fn readers<'a>(&'a self, scopes: &'a [Scope]) -> Answer<'a, Readers>;
+
+    /// Holds a batch for one lease, if one is due.
     fn claim<'a>(
         &'a self,
         lane: Lane,
-        skip: f64,
+        pick: Pick,
         settings: &'a Settings,
     ) -> Answer<'a, Option<Claim>>;
 
@@ -80,6 +83,36 @@ pub(crate) enum Lane {
     Retry,
 }
 
+/// Where among the retries that are due a claim starts. They are in the order of their batch limits,
+/// followed by those that have failed alone.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Pick {
+    /// The share to pass over, from 0 to under 1.
+    pub(crate) skip: f64,
+    /// Only those with the highest batch limit count.
+    pub(crate) among_largest: bool,
+}
+
+/// A read that something cached may depend on.
+#[derive(Clone, Copy)]
+pub(crate) struct Reader {
+    pub(crate) scope: Scope,
+    pub(crate) lasts: Duration,
+    /// The most scopes that the queue lists.
+    pub(crate) capacity: usize,
+}
+
+/// A scope that is listed as read, and until when.
+#[derive(Clone, Copy)]
+pub(crate) struct Listing(pub(crate) Scope, pub(crate) u64);
+
+pub(crate) struct Readers {
+    /// The list is full, or an instance that keeps none has lately used the queue.
+    pub(crate) may_be_unlisted: bool,
+    /// In the order asked.
+    pub(crate) listings: Vec<Option<Listing>>,
+}
+
 pub(crate) struct Claim {
     pub(crate) id: u64,
     pub(crate) records: Vec<Record>,
@@ -102,7 +135,8 @@ pub(crate) struct Settlement<'a> {
 }
 
 pub(crate) enum Outcome {
-    Written,
+    /// Its readers have been invalidated. Their listing goes too, unless a read has renewed it.
+    Written(Option<Listing>),
     /// It is claimed again after this pause.
     Held(Duration, Option<Failure>),
     /// Its batch failed. It is claimed again before all whose batches may be larger, so that a bad

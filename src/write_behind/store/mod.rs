@@ -16,6 +16,8 @@
 //! An append replaces a held record's value and leaves it held. So one key is with one writer at a
 //! time, and a record goes only if it still has the version that was written.
 //!
+//! The store also lists the keys that something cached has read, so that only those are invalidated.
+//!
 //! Times are microseconds on the queue's clock. A *stamp* is such a time that is higher than every
 //! earlier stamp. Each append takes one as its version, and each claim as its id.
 
@@ -25,8 +27,8 @@ mod memory;
 mod redis;
 
 pub(super) use self::contract::{
-    Admission, Answer, Claim, Decision, Durability, Lane, Levels, Outcome, QueueStore, Record,
-    Settlement, Write,
+    Admission, Answer, Claim, Decision, Durability, Lane, Levels, Listing, Outcome, Pick,
+    QueueStore, Reader, Record, Settlement, Write,
 };
 pub(super) use self::failure::Failure;
 pub(super) use self::memory::MemoryQueue;

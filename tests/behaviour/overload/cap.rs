@@ -152,3 +152,22 @@ async fn a_loader_that_needs_values_under_its_own_cap_does_not_wait_for_itself()
     let started = Instant::now();
     assert_eq!((sum(&Cache::memory(), 4).await.unwrap(), started.elapsed()), (10, ms(0)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_value_in_a_tracked_task_does_not_queue_behind_its_parent() {
+    use futures_util::future::{BoxFuture, try_join_all};
+    use tower_output_cache::{Cache, Error, tracked};
+
+    fn node(cache: Cache, depth: u32, id: u32) -> BoxFuture<'static, Result<u32, Error>> {
+        Box::pin(async move {
+            let load = async || {
+                tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+                let child = || tokio::spawn(tracked(node(cache.clone(), depth - 1, id)));
+                if depth == 0 { Ok(id) } else { child().await.unwrap() }
+            };
+            cache.value((depth, id)).max_concurrent_fills(2).try_get_or_insert_with(load).await
+        })
+    }
+    let cache = Cache::memory();
+    assert_eq!(try_join_all((0..2).map(|id| node(cache.clone(), 2, id))).await.unwrap(), [0, 1]);
+}

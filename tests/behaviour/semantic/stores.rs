@@ -196,3 +196,18 @@ async fn on_memcached_each_instance_has_an_index_of_its_own() {
     cache.invalidate_tag("tag").await.unwrap();
     assert_eq!(outcome(&first, CLOSE).await, STORED);
 }
+
+#[tokio::test]
+async fn refills_of_one_prompt_push_no_other_out() {
+    for forbidden in ["-debug", "-xdel"] {
+        let redis = Redis::start();
+        redis.run::<()>(&["ACL", "SETUSER", "default", forbidden]);
+        let (cache, app) = instance(&redis.url(), toy().capacity(5)).await;
+        ask(&app, SKY).await;
+        for _ in 0..10 {
+            assert_eq!(outcome(&app, "the moon").await, STORED);
+            cache.clear().await.unwrap();
+        }
+        assert_eq!(held(&redis).0, 2);
+    }
+}

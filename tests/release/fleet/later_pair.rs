@@ -93,3 +93,32 @@ async fn one_serves_stale_what_the_other_has_purged_softly_until_it_is_invalidat
         assert_eq!(get(&app, "/page").await.text(), "v3");
     }
 }
+
+#[tokio::test]
+async fn a_page_that_is_being_made_is_overtaken_when_the_other_drains_its_key() {
+    for store in each_redis() {
+        let (first, second) = pair(&store).await;
+        let queue = first.drain_into(Rows::default()).await;
+        let app = second.app_reading(second.queue().start_without_writer().await.unwrap());
+        queue.set("a", &1).await.unwrap();
+        second.origin.allow(0);
+        let page = crate::support::start(&app, "/count", &[]);
+        second.origin.called(1).await;
+        queue.flush().await.unwrap();
+        second.origin.open();
+        assert_eq!(page.await.unwrap().outcome(), "fwd=miss; detail=invalidated");
+    }
+}
+
+#[tokio::test]
+async fn a_page_from_before_the_other_has_started_ends_when_that_drains_its_key() {
+    for store in each_redis() {
+        let (first, second) = pair(&store).await;
+        let app = second.app_reading(second.queue().start_without_writer().await.unwrap());
+        until(&app, "/count", NEAR).await;
+        let queue = first.drain_into(Rows::default()).await;
+        queue.set("a", &1).await.unwrap();
+        queue.flush().await.unwrap();
+        assert!(!get(&app, "/count").await.is_hit());
+    }
+}

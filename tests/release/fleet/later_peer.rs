@@ -44,8 +44,11 @@ impl Peer {
 
     /// `/count` shows the key `a` of `queue`, whose database has nothing.
     pub(crate) fn app_reading(&self, queue: WriteBehind<u64>) -> Router {
+        let origin = self.origin.clone();
         let count = async move || {
-            format!("{:?}", queue.get_or_load("a", async || Ok::<_, Error>(None)).await.unwrap())
+            let count = queue.get_or_load("a", async || Ok::<_, Error>(None)).await.unwrap();
+            origin.call().await;
+            format!("{count:?}")
         };
         Router::new()
             .route("/count", get(count).route_layer(CachePolicy::ttl(HOUR)))

@@ -22,7 +22,7 @@ fn load_golden(redis: &Redis) {
     }
 }
 
-/// Every key of the queue, but the senders'. Stamps differ from run to run, so each is `STAMP`.
+/// Every key of the queue, but the senders' and those for readers. Stamps differ from run to run, so each is `STAMP`.
 fn dump(redis: &Redis) -> BTreeMap<String, BTreeMap<String, String>> {
     let hide_stamps = |bytes: Vec<u8>| {
         let pieces = bytes.chunk_by(|one, next| one.is_ascii_digit() == next.is_ascii_digit());
@@ -41,7 +41,9 @@ fn dump(redis: &Redis) -> BTreeMap<String, BTreeMap<String, String>> {
         (key, pairs.into_iter().map(|(member, value)| (member, hide_stamps(value))).collect())
     };
     let keys: Vec<String> = redis.run(&["KEYS", "toc:q:*"]);
-    keys.into_iter().filter(|key| !key.contains(":sender:")).map(members).collect()
+    let is_left_out =
+        |key: &str| [":sender:", ":nothing", ":unlisted"].iter().any(|it| key.contains(it));
+    keys.into_iter().filter(|key| !is_left_out(key)).map(members).collect()
 }
 
 async fn connect(redis: &Redis) -> Cache {

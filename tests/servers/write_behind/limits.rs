@@ -104,8 +104,10 @@ async fn a_setting_out_of_range_is_named() {
             "{error}"
         );
     }
+    let mut running = Vec::new();
     for number in 0..=256 {
         let started = cache.write_behind::<u64>(number.to_string()).start_without_writer().await;
         assert_eq!(started.is_ok(), number < 256);
+        running.push(started);
     }
 }

@@ -26,6 +26,7 @@ mod failures;
 mod format;
 mod leases;
 mod limits;
+mod neighbours;
 mod reading;
 mod stores;
 mod topologies;

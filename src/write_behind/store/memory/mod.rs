@@ -1,6 +1,7 @@
 //! A queue in this process. It ends with the process.
 
 mod order;
+mod readers;
 mod state;
 
 use std::sync::Mutex;
@@ -8,9 +9,11 @@ use std::time::Duration;
 
 use self::state::State;
 use super::contract::{
-    Admission, Answer, Claim, Decision, Durability, Lane, QueueStore, Record, Settlement, Write,
+    Admission, Answer, Claim, Decision, Durability, Lane, Pick, QueueStore, Reader, Readers,
+    Record, Settlement, Write,
 };
 use crate::Error;
+use crate::store::scope::Scope;
 use crate::util::{BoxFuture, lock};
 use crate::write_behind::settings::Settings;
 
@@ -22,6 +25,10 @@ pub(crate) struct MemoryQueue {
 impl MemoryQueue {
     pub(crate) fn new(name: &str) -> Self {
         Self { name: name.to_owned(), state: Mutex::new(State::new()) }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        lock(&self.state).is_empty()
     }
 
     fn step<'a, T>(&'a self, step: impl FnOnce(&mut State) -> T + Send + 'a) -> Answer<'a, T> {
@@ -47,17 +54,21 @@ impl QueueStore for MemoryQueue {
         self.step(|state| state.append(writes, settings))
     }
 
-    fn read<'a>(&'a self, key: &'a str) -> Answer<'a, Option<Vec<u8>>> {
-        self.step(|state| state.read(key))
+    fn read<'a>(&'a self, key: &'a str, reader: Option<Reader>) -> Answer<'a, Option<Vec<u8>>> {
+        self.step(move |state| state.read(key, reader))
+    }
+
+    fn readers<'a>(&'a self, scopes: &'a [Scope]) -> Answer<'a, Readers> {
+        self.step(|state| state.readers(scopes))
     }
 
     fn claim<'a>(
         &'a self,
         lane: Lane,
-        skip: f64,
+        pick: Pick,
         settings: &'a Settings,
     ) -> Answer<'a, Option<Claim>> {
-        self.step(move |state| state.claim(lane, skip, settings))
+        self.step(move |state| state.claim(lane, pick, settings))
     }
 
     fn renew<'a>(&'a self, claim: &'a Claim, lease: Duration) -> Answer<'a, bool> {

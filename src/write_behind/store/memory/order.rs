@@ -1,6 +1,7 @@
 //! Keys in the order of a number, as in a sorted set of Redis.
 
 use std::collections::{BTreeSet, HashMap};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use crate::write_behind::store::contract::Tally;
@@ -26,9 +27,14 @@ impl Order {
         Some(score)
     }
 
-    /// Those with a score of at most `highest`, lowest first.
-    pub(super) fn up_to(&self, highest: u64) -> impl Iterator<Item = &str> {
-        self.sorted.iter().take_while(move |(score, _)| *score <= highest).map(|(_, key)| &**key)
+    /// Those with such a score, lowest first.
+    pub(super) fn within(&self, scores: RangeInclusive<u64>) -> impl Iterator<Item = &str> {
+        let from = self.sorted.range((*scores.start(), Arc::default())..);
+        from.take_while(move |(score, _)| score <= scores.end()).map(|(_, key)| &**key)
+    }
+
+    pub(super) fn highest_up_to(&self, limit: u64) -> Option<u64> {
+        self.sorted.range(..(limit + 1, Arc::default())).next_back().map(|(score, _)| *score)
     }
 
     pub(super) fn tally(&self) -> Tally {

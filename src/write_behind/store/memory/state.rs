@@ -1,17 +1,20 @@
 //! The steps of a queue in this process. Each mirrors the Redis script of the same name.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::order::Order;
+use super::readers::ReaderList;
 use crate::store::format::wall_clock;
+use crate::store::scope::Scope;
 use crate::write_behind::settings::{
     MAX_BYTES_IN_A_CALL, MAX_RECORDS_IN_A_CALL, MAX_TAG_BYTES, Settings,
 };
 use crate::write_behind::store::contract::{
-    Admission, Claim, Decision, Lane, Levels, Outcome, Record, Settlement, Write, micros,
+    Admission, Claim, Decision, Lane, Levels, Outcome, Pick, Reader, Readers, Record, Settlement,
+    Write, micros,
 };
 use crate::write_behind::store::failure::Failure;
 
@@ -29,6 +32,7 @@ pub(super) struct State {
     ready: Order,
     held: Order,
     aside: Order,
+    readers: ReaderList,
 }
 
 #[derive(Default)]
@@ -37,6 +41,7 @@ struct Stored {
     payload: Vec<u8>,
     /// Each with the last version that named it.
     tags: BTreeMap<String, u64>,
+    tag_bytes: usize,
     claim: Option<u64>,
     failure: Option<Failure>,
 }
@@ -55,11 +60,16 @@ impl State {
             ready,
             held,
             aside,
+            readers: ReaderList::default(),
         }
     }
 
     pub(super) fn len(&self) -> usize {
         self.stored.len()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.stored.is_empty() && self.readers.is_empty()
     }
 
     pub(super) fn levels(&self) -> Levels {
@@ -83,11 +93,12 @@ impl State {
     fn admit(&mut self, write: &Write, version: u64, settings: &Settings) -> Admission {
         let Write { key, payload, .. } = write;
         let old = self.stored.get(key);
-        let mut tags = old.map(|old| old.tags.clone()).unwrap_or_default();
-        tags.extend(write.tags.iter().map(|tag| (tag.clone(), version)));
-        let size = key.len() + payload.len() + size_of_tags(&tags);
+        let is_new = |tag: &&String| old.is_none_or(|old| !old.tags.contains_key(*tag));
+        let new_tags: BTreeSet<&String> = write.tags.iter().filter(is_new).collect();
+        let tag_bytes = old.map_or(0, |old| old.tag_bytes) + size_of_tags(new_tags.into_iter());
+        let size = key.len() + payload.len() + tag_bytes;
         let bytes = self.bytes + size - old.map_or(0, |old| old.size(key));
-        if size_of_tags(&tags) > MAX_TAG_BYTES {
+        if tag_bytes > MAX_TAG_BYTES {
             return Admission::TooManyTags;
         } else if (old.is_none() && self.len() >= settings.capacity)
             || bytes > settings.capacity_bytes.max(self.bytes)
@@ -97,7 +108,8 @@ impl State {
         // A record that was set aside keeps its age, or a `flush` would stop waiting for it.
         let age = if old.is_none() { Some(version) } else { self.aside.remove(key) };
         let stored = self.stored.entry(key.clone()).or_default();
-        (stored.version, stored.payload, stored.tags) = (version, payload.clone(), tags);
+        (stored.version, stored.payload, stored.tag_bytes) = (version, payload.clone(), tag_bytes);
+        stored.tags.extend(write.tags.iter().map(|tag| (tag.clone(), version)));
         self.bytes = bytes;
         if let Some(age) = age {
             self.make_ready(key, age);
@@ -105,16 +117,29 @@ impl State {
         Admission::Accepted
     }
 
-    pub(super) fn read(&self, key: &str) -> Option<Vec<u8>> {
+    pub(super) fn read(&mut self, key: &str, reader: Option<Reader>) -> Option<Vec<u8>> {
+        if let Some(reader) = reader {
+            self.readers.add(reader, self.now());
+        }
         self.stored.get(key).map(|stored| stored.payload.clone())
     }
 
-    pub(super) fn claim(&mut self, lane: Lane, skip: f64, settings: &Settings) -> Option<Claim> {
+    pub(super) fn readers(&self, scopes: &[Scope]) -> Readers {
+        self.readers.find(scopes, self.now())
+    }
+
+    pub(super) fn claim(&mut self, lane: Lane, pick: Pick, settings: &Settings) -> Option<Claim> {
         self.levels().time_to_batch(lane, settings).filter(Duration::is_zero)?;
         let records = match lane {
-            Lane::New => self.batch(self.ready.up_to(u64::MAX), settings.batch_size, true),
+            Lane::New => self.batch(self.ready.within(0..=u64::MAX), settings.batch_size, true),
             Lane::Retry => {
-                let due = || self.held.up_to(self.now());
+                let largest = self
+                    .held
+                    .highest_up_to(MAX_RECORDS_IN_A_CALL as u64)
+                    .filter(|_| pick.among_largest);
+                let due =
+                    || self.held.within(largest.map_or(0..=self.now(), |limit| limit..=limit));
+                let skip = pick.skip;
                 let skipped = if skip > 0.0 { (due().count() as f64 * skip) as usize } else { 0 };
                 self.batch(due().skip(skipped), settings.batch_size, true)
             }
@@ -145,11 +170,15 @@ impl State {
         let is_latest = stored.version == record.version;
         stored.claim = None;
         self.held.remove(key);
+        if let Outcome::Written(Some(listing)) = outcome {
+            self.readers.remove(*listing);
+        }
         let (due, failure) = match outcome {
-            Outcome::Written if is_latest => return self.remove(key),
-            Outcome::Written => {
+            Outcome::Written(_) if is_latest => return self.remove(key),
+            Outcome::Written(_) => {
                 self.bytes -= stored.size(key);
                 stored.tags.retain(|_, version| *version > record.version);
+                stored.tag_bytes = size_of_tags(stored.tags.keys());
                 self.bytes += stored.size(key);
                 return self.make_ready(key, claim);
             }
@@ -170,7 +199,7 @@ impl State {
     }
 
     pub(super) fn list_set_aside(&self, start: usize) -> Vec<Record> {
-        self.batch(self.aside.up_to(u64::MAX).skip(start), MAX_RECORDS_IN_A_CALL, false)
+        self.batch(self.aside.within(0..=u64::MAX).skip(start), MAX_RECORDS_IN_A_CALL, false)
     }
 
     pub(super) fn decide(&mut self, key: &str, how: Decision) -> Option<Vec<String>> {
@@ -237,7 +266,7 @@ impl State {
 
 impl Stored {
     fn size(&self, key: &str) -> usize {
-        key.len() + self.payload.len() + size_of_tags(&self.tags)
+        key.len() + self.payload.len() + self.tag_bytes
     }
 
     fn to_record(&self, key: &str) -> Record {
@@ -253,7 +282,7 @@ impl Stored {
 }
 
 /// As Redis stores them, so that the same writes fit in both.
-fn size_of_tags(tags: &BTreeMap<String, u64>) -> usize {
+fn size_of_tags<'a>(tags: impl Iterator<Item = &'a String>) -> usize {
     let escaped = |byte: u8| if byte.is_ascii_graphic() && byte != b'%' { 1 } else { 3 };
-    tags.keys().map(|tag| TAG_OVERHEAD + tag.bytes().map(escaped).sum::<usize>()).sum()
+    tags.map(|tag| TAG_OVERHEAD + tag.bytes().map(escaped).sum::<usize>()).sum()
 }

@@ -18,13 +18,15 @@ use self::replies::{
     parse_number, parse_records, parse_tags, text,
 };
 use super::contract::{
-    Admission, Answer, Claim, Decision, Durability, Lane, Levels, Outcome, QueueStore, Record,
-    Settlement, Write, micros,
+    Admission, Answer, Claim, Decision, Durability, Lane, Levels, Listing, Outcome, Pick,
+    QueueStore, Reader, Readers, Record, Settlement, Write, micros,
 };
 use super::failure::Failure;
 use crate::Error;
 use crate::engine::Engine;
+use crate::store::FILL_WINDOW;
 use crate::store::key::{Key, KeyHasher};
+use crate::store::scope::Scope;
 use crate::store::script::{AnswerTest, ScriptCall};
 use crate::util::{BoxFuture, lock, random};
 use crate::write_behind::settings::{
@@ -36,11 +38,14 @@ macro_rules! script {
 }
 
 /// In the order of `prelude.lua`. The sender's key and the one that never exists follow.
-const KEYS: [&str; 10] = [
-    "totals", "values", "states", "tags", "waiting", "ready", "held", "aside", "claims", "failures",
+const KEYS: [&str; 13] = [
+    "totals", "values", "states", "tags", "waiting", "ready", "held", "aside", "claims",
+    "failures", "readers", "unlisted", "nothing",
 ];
 /// For how long a reading of the queue's clock is trusted, since two clocks drift apart.
 const CLOCK_READING_LIFE: Duration = Duration::from_secs(60);
+/// A larger record is read in a second call, which waits for room on the connection.
+const SMALL_RECORD: usize = 8 << 10;
 /// How often writes are sent that Redis finds late. A stall of this process is enough for that.
 const MAX_SENDINGS: usize = 4;
 
@@ -64,7 +69,7 @@ pub(crate) struct RedisQueue {
 impl RedisQueue {
     pub(crate) fn new(engine: Arc<Engine>, name: &str, timeout: Duration) -> Self {
         let (escaped, sender) = (escape_name(name), format!("sender:{:016x}", random()));
-        let keys = KEYS.into_iter().chain([sender.as_str(), "nothing"]);
+        let keys = KEYS.into_iter().chain([sender.as_str(), "absent"]);
         Self {
             engine,
             place: KeyHasher::new("write-behind").part(name).finish(),
@@ -75,14 +80,8 @@ impl RedisQueue {
         }
     }
 
-    async fn call(
-        &self,
-        source: &'static str,
-        arguments: Vec<Vec<u8>>,
-        took_effect: Option<AnswerTest>,
-    ) -> Result<Vec<Vec<u8>>, Error> {
-        let call = ScriptCall { source, keys: self.keys.clone(), arguments, took_effect };
-        self.engine.additions().run_script(&self.place, call).await
+    fn call(&self, source: &'static str, arguments: Vec<Vec<u8>>) -> ScriptCall {
+        ScriptCall { source, keys: self.keys.clone(), arguments, answer_size: 0, took_effect: None }
     }
 
     /// Runs a script that has the prelude. `parse` gets the strings after the levels.
@@ -93,8 +92,17 @@ impl RedisQueue {
         took_effect: Option<AnswerTest>,
         parse: impl FnOnce(IntoIter<Vec<u8>>) -> T + Send + 'a,
     ) -> Answer<'a, T> {
+        self.run(ScriptCall { took_effect, ..self.call(source, arguments) }, parse)
+    }
+
+    fn run<'a, T>(
+        &'a self,
+        call: ScriptCall,
+        parse: impl FnOnce(IntoIter<Vec<u8>>) -> T + Send + 'a,
+    ) -> Answer<'a, T> {
         Box::pin(async move {
-            let mut strings = self.call(source, arguments, took_effect).await?.into_iter();
+            let mut strings =
+                self.engine.additions().run_script(&self.place, call).await?.into_iter();
             let levels: Levels =
                 strings.next().and_then(|words| parse_levels(&words)).ok_or_else(malformed)?;
             *lock(&self.clock) = Some((levels.now, Instant::now()));
@@ -113,7 +121,8 @@ impl RedisQueue {
 impl QueueStore for RedisQueue {
     fn inspect(&self) -> BoxFuture<'_, Result<Durability, Error>> {
         Box::pin(async {
-            parse_inspection(&self.call(script!("inspect"), Vec::new(), None).await?)
+            let call = self.call(script!("inspect"), Vec::new());
+            parse_inspection(&self.engine.additions().run_script(&self.place, call).await?)
         })
     }
 
@@ -146,14 +155,45 @@ impl QueueStore for RedisQueue {
         })
     }
 
-    fn read<'a>(&'a self, key: &'a str) -> Answer<'a, Option<Vec<u8>>> {
-        self.step(script!("prelude" "read"), vec![text(key)], None, |mut strings| strings.next())
+    fn read<'a>(&'a self, key: &'a str, reader: Option<Reader>) -> Answer<'a, Option<Vec<u8>>> {
+        Box::pin(async move {
+            let (mut largest, mut answer_size) = (SMALL_RECORD, 0);
+            loop {
+                let mut arguments = vec![text(key), text(largest)];
+                if let Some(Reader { scope, lasts, capacity }) = reader {
+                    arguments.extend([
+                        text(Scope::join(&[scope])),
+                        text(micros(lasts)),
+                        text(capacity),
+                    ]);
+                }
+                let call =
+                    ScriptCall { answer_size, ..self.call(script!("prelude" "read"), arguments) };
+                match self.run(call, |mut strings| (strings.next(), strings.next())).await? {
+                    ((Some(size), None), _) if answer_size == 0 => {
+                        answer_size = parse_number(&size).ok_or_else(malformed)?.max(1) as usize;
+                        largest = usize::MAX;
+                    }
+                    ((_, payload), levels) => return Ok((payload, levels)),
+                }
+            }
+        })
+    }
+
+    fn readers<'a>(&'a self, scopes: &'a [Scope]) -> Answer<'a, Readers> {
+        let mut arguments = vec![text(micros(FILL_WINDOW))];
+        arguments.extend(scopes.iter().map(|scope| Scope::join(&[*scope]).into_bytes()));
+        self.step(script!("prelude" "readers"), arguments, None, |mut strings| {
+            let may_be_unlisted = strings.next().is_none_or(|flag| flag != b"0");
+            let listing = |scope: &Scope| Some(Listing(*scope, parse_number(&strings.next()?)?));
+            Readers { may_be_unlisted, listings: scopes.iter().map(listing).collect() }
+        })
     }
 
     fn claim<'a>(
         &'a self,
         lane: Lane,
-        skip: f64,
+        pick: Pick,
         settings: &'a Settings,
     ) -> Answer<'a, Option<Claim>> {
         let arguments = vec![
@@ -162,7 +202,8 @@ impl QueueStore for RedisQueue {
             text(MAX_BYTES_IN_A_CALL),
             text(micros(settings.max_delay)),
             text(micros(settings.lease)),
-            text(skip),
+            text(pick.skip),
+            text(u8::from(pick.among_largest)),
         ];
         self.step(
             script!("prelude" "batch" "claim"),
@@ -187,19 +228,25 @@ impl QueueStore for RedisQueue {
     fn settle<'a>(&'a self, claim: u64, settlements: &'a [Settlement<'a>]) -> Answer<'a, ()> {
         let mut arguments = vec![text(claim)];
         for Settlement { record, outcome } in settlements {
-            let (name, number, failure) = match outcome {
-                Outcome::Written => ("written", 0, None),
-                Outcome::Held(pause, failure) => ("held", micros(*pause), failure.as_ref()),
-                Outcome::Split(failure) => ("split", failure.batch_limit as u64, Some(failure)),
-                Outcome::SetAside(failure) => ("aside", 0, Some(failure)),
+            let (name, number, detail) = match outcome {
+                Outcome::Written(None) => ("written", 0, None),
+                Outcome::Written(Some(Listing(scope, time))) => {
+                    ("written", *time, Some(Scope::join(&[*scope])))
+                }
+                Outcome::Held(pause, failure) => {
+                    ("held", micros(*pause), failure.as_ref().map(Failure::to_text))
+                }
+                Outcome::Split(failure) => {
+                    ("split", failure.batch_limit as u64, Some(failure.to_text()))
+                }
+                Outcome::SetAside(failure) => ("aside", 0, Some(failure.to_text())),
             };
-            let failure = failure.map(Failure::to_text).unwrap_or_default();
             arguments.extend([
                 text(&record.key),
                 text(record.version),
                 text(name),
                 text(number),
-                text(failure),
+                text(detail.unwrap_or_default()),
             ]);
         }
         self.step(script!("prelude" "settle"), arguments, None, drop)

@@ -24,21 +24,56 @@ local version = next_stamp()
 -- In place of `require_primary`. This write takes memory, so a full Redis refuses the whole call here.
 save_totals()
 
--- The old tags and the new ones. Each has the last version that named it.
-local function merge_tags(old, new)
-  local merged, seen = {}, {}
-  local function add(its_version, name)
-    if not seen[name] then
-      seen[name], merged[#merged + 1] = true, its_version .. ':' .. name .. ' '
+-- For each key that this call has tagged: what `tags` had for it, the tags to append, the size of both, and
+-- the names that have this call's version. A key may have thousands of tags, so they are never parsed.
+local tagged = {}
+
+-- Where the version of a name is in a key's stored tags, from and to.
+local function find_tag(stored, name)
+  local colon = 0
+  while true do
+    colon = stored:find(':' .. name .. ' ', colon + 1, true)
+    if not colon then
+      return nil
+    end
+    -- It may also be the end of a longer name.
+    local before = stored:sub(math.max(colon - 21, 1), colon - 1)
+    local digits = before:match(' (%d+)$') or (#before == colon - 1 and before:match('^%d+$'))
+    if digits then
+      return colon - #digits, colon - 1
     end
   end
-  for name in new:gmatch('(%S*) ') do
-    add(version, name)
+end
+
+-- Returns the size of a key's tags with these, by how much they grow, and a function that adds them.
+local function plan_tags(key, names)
+  local its = tagged[key]
+  if not its then
+    local stored = redis.call('HGET', tags, key) or ''
+    its = {stored = stored, added = {}, size = #stored, is_current = {}}
+    tagged[key] = its
   end
-  for its_version, name in old:gmatch('(%d+):(%S*) ') do
-    add(its_version, name)
+  local stored, added, is_named = its.stored, {}, {}
+  for name in names:gmatch('(%S*) ') do
+    if not its.is_current[name] and not is_named[name] then
+      local from, to = find_tag(stored, name)
+      if from then
+        stored = stored:sub(1, from - 1) .. version .. stored:sub(to + 1)
+      else
+        push(added, version .. ':' .. name .. ' ')
+      end
+      is_named[name] = true
+    end
   end
-  return table.concat(merged)
+  added = table.concat(added)
+  local growth = #stored - #its.stored + #added
+  return its.size + growth, growth, function()
+    its.stored, its.size, its.has_changed = stored, its.size + growth, true
+    push(its.added, added)
+    for name in pairs(is_named) do
+      its.is_current[name] = true
+    end
+  end
 end
 
 local keys = {}
@@ -54,13 +89,12 @@ for i, key in ipairs(keys) do
   local payload, its_tags = ARGV[FIRST + 3 * i - 2], ARGV[FIRST + 3 * i - 1]
   local old_version, old_size, is_aside = parse_state(changed[key] or old_states[i])
   local size = #key + #payload
-  local growth = size - old_size
+  local tag_bytes, growth, add_tags = 0, 0, nil
   if its_tags ~= '' then
-    local old_tags = redis.call('HGET', tags, key) or ''
-    its_tags = merge_tags(old_tags, its_tags)
-    growth = growth + #its_tags - #old_tags
+    tag_bytes, growth, add_tags = plan_tags(key, its_tags)
   end
-  if #its_tags > max_tag_bytes then
+  growth = growth + size - old_size
+  if tag_bytes > max_tag_bytes then
     letters[i] = 't'
   elseif (not old_version and count >= max_keys) or (growth > 0 and bytes + growth > max_bytes) then
     letters[i] = 'f'
@@ -69,8 +103,8 @@ for i, key in ipairs(keys) do
     letters[i], bytes, changed[key] = 'a', bytes + growth, state_of_size[size]
     push(new_values, key, payload)
     push(new_states, key, changed[key])
-    if its_tags ~= '' then
-      redis.call('HSET', tags, key, its_tags)
+    if add_tags then
+      add_tags()
     end
     if not old_version then
       count = count + 1
@@ -83,6 +117,11 @@ for i, key in ipairs(keys) do
   end
 end
 
+for key, its in pairs(tagged) do
+  if its.has_changed then
+    redis.call('HSET', tags, key, its.stored .. table.concat(its.added))
+  end
+end
 call_with('ZREM', aside, revived)
 call_with('HDEL', failures, revived)
 call_with('HSET', values, new_values)

@@ -2,7 +2,8 @@
 --
 -- ARGV[1]     'new' or 'retry'
 -- ARGV[2..5]  the batch size, the most bytes, the longest delay, and the lease
--- ARGV[6]     the share of the due retries to pass over
+-- ARGV[6..7]  the share of the due retries to pass over, and '1' to take only from the largest batches
+local LARGEST_BATCH = '1000'
 local batch_size, max_bytes = tonumber(ARGV[2]), tonumber(ARGV[3])
 local max_delay, lease = tonumber(ARGV[4]), tonumber(ARGV[5])
 require_primary()
@@ -10,8 +11,13 @@ require_primary()
 local keys = {}
 if ARGV[1] == 'retry' then
   local due = redis.call('ZCOUNT', held, '-inf', text(now))
+  local from, splits = 0, ARGV[7] == '1' and redis.call('ZCOUNT', held, '-inf', LARGEST_BATCH) or 0
+  if splits > 0 then
+    local largest = redis.call('ZRANGE', held, text(splits - 1), text(splits - 1), 'WITHSCORES')[2]
+    from, due = redis.call('ZCOUNT', held, '-inf', '(' .. largest), splits
+  end
   if due > 0 then
-    local first = math.floor(due * ARGV[6])
+    local first = from + math.floor((due - from) * ARGV[6])
     keys = redis.call('ZRANGE', held, text(first), text(math.min(first + batch_size, due) - 1))
   end
 else

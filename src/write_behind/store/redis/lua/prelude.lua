@@ -2,10 +2,10 @@
 --
 -- The last key never exists. That makes a Cluster put the whole script off while its slot migrates,
 -- where it could otherwise stop halfway, at a key that it has emptied.
-local totals, values, states, tags, waiting, ready, held, aside, claims, failures, sender, nothing =
-  unpack(KEYS, 2)
+local totals, values, states, tags, waiting, ready, held, aside, claims, failures = unpack(KEYS, 2)
+local readers, unlisted, tripwire, sender, nothing = unpack(KEYS, 12)
 
--- Lua would write a number this large with an exponent.
+-- Lua would write a number this large with an exponent, and so would Redis 7.2.4 some smaller ones.
 local function text(number)
   return string.format('%.0f', number)
 end
@@ -74,6 +74,13 @@ end
 local function tally(key)
   local count = redis.call('ZCARD', key)
   return count, count > 0 and text(redis.call('ZRANGE', key, 0, 0, 'WITHSCORES')[2]) or '0'
+end
+
+-- Until `time`, anything may depend on a key that `readers` doesn't list.
+local function note_unlisted(time)
+  if time > (tonumber(redis.call('MGET', unlisted)[1]) or 0) then
+    redis.call('SET', unlisted, text(time))
+  end
 end
 
 -- Every script returns this: the queue's levels as one string, and then its own strings.

@@ -3,6 +3,7 @@
 -- ARGV[1]    the claim's id
 -- ARGV[2..]  for each record its key, the version that was claimed, an outcome, a number, and its
 --            failure. The outcome is 'written', 'aside', 'held' for that time, or 'split' to that size.
+--            With 'written', the last two may be a time and a scope that leaves `readers` if it still has it.
 local id, keys = ARGV[1], {}
 require_primary()
 
@@ -30,7 +31,11 @@ for i, key in ipairs(keys) do
     -- A write that came during the claim is not in the database, and has to stay.
     local is_latest = (version or '0') == claimed
     push(ended, key)
-    if failure ~= '' then
+    if outcome == 'written' and failure ~= '' then
+      if tonumber(redis.call('ZSCORE', readers, failure)) == tonumber(number) then
+        redis.call('ZREM', readers, failure)
+      end
+    elseif failure ~= '' then
       push(new_failures, key, failure)
     end
     if outcome == 'written' and is_latest then

@@ -13,7 +13,7 @@ use tower_output_cache::{Cache, CacheLayer, CachePolicy};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    // Before the cache is made: it keeps the handles that it gets from the recorder.
+    // Before the cache is made: it describes its series to the recorder.
     let buckets = [0.0005, 0.001, 0.0025, 0.01, 0.05, 0.25];
     let metrics = PrometheusBuilder::new().set_buckets(&buckets)?.install_recorder()?;
     let upkeep = metrics.clone();

@@ -46,6 +46,7 @@ const SHORTEST_IDLE_TIME: Duration = Duration::from_secs(1);
 #[must_use]
 pub struct CacheBuilder {
     prefix: String,
+    version: String,
     memory_capacity: u64,
     remote: RemoteSettings,
     credentials: Credentials,
@@ -90,6 +91,7 @@ impl Default for CacheBuilder {
     fn default() -> Self {
         Self {
             prefix: "toc".to_owned(),
+            version: String::new(),
             memory_capacity: 64 << 20,
             remote: RemoteSettings {
                 timeout: Duration::from_millis(250),
@@ -123,6 +125,18 @@ impl CacheBuilder {
         self.prefix = utf8_percent_encode(prefix.as_ref(), ESCAPED_IN_PREFIX).to_string();
         let fits = (1..=MAX_PREFIX_LENGTH).contains(&self.prefix.len());
         self.require(fits, "the prefix must have 1 to 128 bytes, once percent-encoded")
+    }
+
+    /// Goes into the key of every page and value, so that a release has entries of its own. Tags, namespaces,
+    /// paths and values' keys stay shared, so old and new instances see each other's invalidations.
+    ///
+    /// ```
+    /// let builder = tower_output_cache::Cache::builder().version(env!("CARGO_PKG_VERSION"));
+    /// ```
+    #[doc(alias = "deploy", alias = "release")]
+    pub fn version(mut self, text: impl AsRef<str>) -> Self {
+        text.as_ref().trim().clone_into(&mut self.version);
+        self
     }
 
     /// The size of the memory store: 64 MiB by default.
@@ -491,7 +505,14 @@ impl CacheBuilder {
             .with_purge_hook(self.purge_hook, self.purge_interval)
             .with_replica_lag(if is_disabled { Duration::ZERO } else { self.replica_lag })
             .with_audit_grace(self.audit_grace);
-        Cache::new(engine, self.credentials, self.checks, self.cache_status, is_disabled)
+        Cache::new(
+            engine,
+            &self.version,
+            self.credentials,
+            self.checks,
+            self.cache_status,
+            is_disabled,
+        )
     }
 
     fn require(mut self, condition: bool, rule: &str) -> Self {

@@ -3,11 +3,12 @@
 use std::fmt;
 use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Extensions, HeaderMap};
 
-use crate::engine::{Engine, HotCopies};
+use crate::engine::{Change, Engine, HotCopies, PendingWrite, nested, request};
 use crate::http::prepared::PreparedResponse;
 use crate::http::target;
 use crate::policy::checks::Checks;
@@ -16,9 +17,14 @@ use crate::policy::credentials::Credentials;
 use crate::policy::registry::Policies;
 use crate::policy::target::outdated_path;
 use crate::store::entry::Edition;
+use crate::store::key::KeyHasher;
 use crate::store::outdated::{Ending, Outdated};
+use crate::store::scope::Scope;
 use crate::telemetry::mistakes::{NO_WILDCARDS, looks_like_a_pattern};
 use crate::{CacheBuilder, Error, Stats};
+
+const NO_REQUEST: &str = "`invalidate_after_request` was called outside a request under a `CacheLayer`, so it \
+    invalidates at once, maybe before the write; call `invalidate_tag` after the commit, or spawn under `tracked`";
 
 /// A handle on a cache. Clones are cheap and share everything. With axum it is also an extractor.
 ///
@@ -58,6 +64,8 @@ pub struct Cache(Arc<Shared>);
 #[repr(align(64))]
 struct Shared {
     engine: Arc<Engine>,
+    /// A hash of the text.
+    version: Option<[u8; 8]>,
     credentials: Credentials,
     checks: Checks,
     sends_status: bool,
@@ -206,6 +214,128 @@ impl Cache {
         self.expire(Outdated::all()).await
     }
 
+    /// Tags the page or value that is being made, from any depth below its handler or loader: the function
+    /// that reads a row, or the extractor that finds the tenant. Outside a fill it does nothing.
+    ///
+    /// ```
+    /// use tower_output_cache::Cache;
+    ///
+    /// async fn price_of(cache: &Cache, id: u32) -> u32 {
+    ///     cache.depends_on(format!("product:{id}")); // on every page that calls this
+    ///     1250 // your query
+    /// }
+    /// ```
+    ///
+    /// The tag is plain text. A layer outside the policy runs before the fill, and a spawned task is in it
+    /// only under `tracked`.
+    #[doc(alias = "tag", alias = "add_tag")]
+    pub fn depends_on(&self, tag: impl AsRef<str>) {
+        if nested::is_inside_fill() {
+            self.0.engine.complaints().check_plain(tag.as_ref());
+            nested::depend_on(&[Scope::tag(tag.as_ref())], &[tag.as_ref().to_owned()]);
+        }
+    }
+
+    /// Invalidates a tag when the running request ends, however it ends: with an error, a panic, or without
+    /// its client. That is once every layer inside the [`CacheLayer`](crate::CacheLayer) is done, and before
+    /// the response leaves. So call it before the write, from any depth.
+    ///
+    /// ```
+    /// use tower_output_cache::Cache;
+    ///
+    /// async fn set_price(cache: &Cache, id: u32, price: u32) {
+    ///     cache.invalidate_after_request(format!("product:{id}"));
+    ///     // your update
+    /// }
+    /// ```
+    ///
+    /// From the call on, a POST, PUT, PATCH or DELETE goes on for up to a minute if its client hangs up. Nothing
+    /// that the request makes is stored. A failure is logged, counted and retried.
+    ///
+    /// Outside a request it invalidates at once, which may be before your commit, and logs a warning. That
+    /// goes for a streamed body too, and for a spawned task unless it is under `tracked`.
+    pub fn invalidate_after_request(&self, tag: impl AsRef<str>) {
+        let (engine, outdated) = (&self.0.engine, Vec::from_iter(self.tags([tag])));
+        nested::note_write();
+        if !request::promise(engine, &outdated) {
+            if engine.complaints().is_news(NO_REQUEST) {
+                tracing::warn!("{NO_REQUEST}");
+            }
+            drop(PendingWrite::new(Arc::clone(engine), outdated));
+        }
+    }
+
+    /// Stops serving and storing one route, on every instance within 2 s. Its handler then reads no cached
+    /// value either. Invalidations go on, so [resuming](Self::resume) is safe.
+    ///
+    /// `route` is a pattern as [`Stats::routes`] has it, such as `/products/{id}`, `(values)` or `(other)`.
+    /// A pause outlasts [`clear`](Self::clear), and a restart of the store while any instance runs.
+    /// Instances of a release without this method ignore it.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), tower_output_cache::Error> {
+    /// let cache = tower_output_cache::Cache::memory();
+    /// cache.pause("/products/{id}").await?;
+    /// assert!(cache.stats().paused_routes.contains("/products/{id}"));
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If `route` is no pattern, or 256 pauses and overrides are on already. Also if the store fails: it then
+    /// applies to this instance at once, and is sent again each second.
+    #[doc(alias = "disable", alias = "kill_switch")]
+    pub async fn pause(&self, route: impl AsRef<str>) -> Result<(), Error> {
+        self.warn_of_unknown_route(route.as_ref());
+        self.0.engine.controls().change(Change::Pause(Some(route.as_ref()))).await
+    }
+
+    /// Ends a route's [`pause`](Self::pause). It stays paused while everything is.
+    ///
+    /// # Errors
+    ///
+    /// As for [`pause`](Self::pause).
+    pub async fn resume(&self, route: impl AsRef<str>) -> Result<(), Error> {
+        self.0.engine.controls().change(Change::Resume(Some(route.as_ref()))).await
+    }
+
+    /// [`pause`](Self::pause) for every route and value.
+    ///
+    /// # Errors
+    ///
+    /// As for [`pause`](Self::pause).
+    pub async fn pause_all(&self) -> Result<(), Error> {
+        self.0.engine.controls().change(Change::Pause(None)).await
+    }
+
+    /// Ends every pause: that of [`pause_all`](Self::pause_all), and each route's own.
+    ///
+    /// # Errors
+    ///
+    /// If the store fails, as for [`pause`](Self::pause).
+    pub async fn resume_all(&self) -> Result<(), Error> {
+        self.0.engine.controls().change(Change::Resume(None)).await
+    }
+
+    /// Gives a route another TTL on every instance, as [`pause`](Self::pause) reaches them, and without
+    /// emptying it. `None` brings back its own, for the entries that were made meanwhile too.
+    ///
+    /// A shorter TTL applies to the entries that exist, and a longer one to new entries. Only the TTL of
+    /// [`CachePolicy::ttl`](crate::CachePolicy::ttl) is made longer: not that of an error, a `CacheTtl` or a
+    /// response's own headers.
+    ///
+    /// # Errors
+    ///
+    /// As for [`pause`](Self::pause).
+    pub async fn override_ttl(
+        &self,
+        route: impl AsRef<str>,
+        ttl: Option<Duration>,
+    ) -> Result<(), Error> {
+        self.warn_of_unknown_route(route.as_ref());
+        self.0.engine.controls().change(Change::Ttl(route.as_ref(), ttl)).await
+    }
+
     /// Waits until the hook of [`purge_with`](CacheBuilder::purge_with) has purged the CDN of every
     /// invalidation that has returned on this instance. Without a hook it returns at once.
     ///
@@ -241,6 +371,24 @@ impl Cache {
         self.0.engine.shutdown().await
     }
 
+    /// A pattern that this instance has served, if `route` is none itself and is one of its paths.
+    pub(crate) fn pattern_of_path(&self, route: &str) -> Option<String> {
+        let (known, route) = (self.stats().routes, route.trim());
+        let is_known = known.keys().any(|pattern| crate::route::are_same(pattern, route));
+        known
+            .into_keys()
+            .find(|pattern| !is_known && crate::route::parameters(pattern, route).is_some())
+    }
+
+    fn warn_of_unknown_route(&self, route: &str) {
+        if let Some(pattern) = self.pattern_of_path(route) {
+            tracing::warn!(
+                pattern,
+                "a pause or a TTL seems to name a path, and applies only to a route's pattern"
+            );
+        }
+    }
+
     async fn expire(&self, outdated: Outdated) -> Result<(), Error> {
         self.0.engine.invalidate(vec![outdated.ending(Ending::Expired)]).await
     }
@@ -264,6 +412,7 @@ impl Cache {
 
     pub(crate) fn new(
         engine: Engine,
+        version: &str,
         credentials: Credentials,
         checks: Checks,
         sends_status: bool,
@@ -272,6 +421,8 @@ impl Cache {
         Self(Arc::new(Shared {
             hot_copies: HotCopies::new(engine.local().capacity()),
             engine: Arc::new(engine),
+            version: (!version.is_empty())
+                .then(|| KeyHasher::new("version").part(version).finish().short().to_be_bytes()),
             credentials,
             checks,
             sends_status,
@@ -285,6 +436,11 @@ impl Cache {
 
     pub(crate) fn engine(&self) -> &Arc<Engine> {
         &self.0.engine
+    }
+
+    #[inline]
+    pub(crate) fn version(&self) -> Option<&[u8; 8]> {
+        self.0.version.as_ref()
     }
 
     pub(crate) fn credentials(&self) -> &Credentials {

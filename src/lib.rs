@@ -26,6 +26,8 @@
 //! | Invalidate after a write route | [`Invalidates`], or [`InvalidateTags`] from its handler |
 //! | Invalidate at each commit in PostgreSQL, whoever wrote | `CacheBuilder::follow`, with the `postgres` feature |
 //! | Decide in the handler | [`CacheTags`], [`CacheTtl`], [`NoStore`] |
+//! | Tag or invalidate from any depth | [`Cache::depends_on`], [`Cache::invalidate_after_request`] |
+//! | Turn a route off in an incident | [`Cache::pause`], [`Cache::override_ttl`] |
 //! | Cache any serde value | `Cache::value`, with the `values` feature |
 //! | Accept writes at once, and batch them into a database | `Cache::write_behind`, with the `write-behind` feature |
 //! | Compress each cached response once | `CacheLayer::precompress`, with the `precompress` feature |
@@ -73,6 +75,7 @@ mod middleware;
 mod policy;
 #[cfg(feature = "postgres")]
 mod postgres;
+mod route;
 #[cfg(feature = "semantic")]
 mod semantic;
 mod store;
@@ -101,7 +104,7 @@ pub use crate::middleware::{
     CacheBody, CacheFuture, CacheLayer, CacheService, Invalidates, InvalidatesFuture,
     InvalidatesService, PolicyFuture, PolicyService, RequestBody,
 };
-pub use crate::policy::{CachePolicy, CacheTags, CacheTtl, InvalidateTags, NoStore};
+pub use crate::policy::{CachePolicy, CacheTags, CacheTtl, IntoTags, InvalidateTags, NoStore};
 #[cfg(feature = "postgres")]
 pub use crate::postgres::Postgres;
 #[cfg(feature = "semantic")]

@@ -8,7 +8,7 @@ use http::{HeaderMap, StatusCode};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use super::Problem;
+use super::json::Problem;
 use crate::http::fields::media_type;
 use crate::http::list::split_once;
 
@@ -41,12 +41,12 @@ pub(super) async fn check(State(guard): State<Guard>, request: Request, next: Ne
     let headers = request.headers();
     match guard {
         Guard::WeakToken => {
-            Problem(StatusCode::INTERNAL_SERVER_ERROR, WEAK_TOKEN.to_owned()).into_response()
+            Problem::new(StatusCode::INTERNAL_SERVER_ERROR, WEAK_TOKEN.to_owned()).into_response()
         }
         Guard::Token(expected)
             if !bool::from(Sha256::digest(bearer(headers))[..].ct_eq(&expected)) =>
         {
-            let problem = Problem(
+            let problem = Problem::new(
                 StatusCode::UNAUTHORIZED,
                 "send the admin token as `Authorization: Bearer <token>`".to_owned(),
             );
@@ -57,7 +57,7 @@ pub(super) async fn check(State(guard): State<Guard>, request: Request, next: Ne
             if !request.method().is_safe()
                 && !media_type(headers).eq_ignore_ascii_case(b"application/json") =>
         {
-            Problem(
+            Problem::new(
                 StatusCode::UNSUPPORTED_MEDIA_TYPE,
                 "send `Content-Type: application/json`".to_owned(),
             )

@@ -1,7 +1,10 @@
 //! The operator's routes and their page.
 
+mod controls;
+mod cures;
 mod guard;
 mod invalidate;
+mod json;
 mod lookup;
 mod page;
 mod stats;
@@ -11,17 +14,18 @@ use std::fmt;
 use axum::Router;
 use axum::extract::State;
 use axum::middleware::{from_fn_with_state, map_response};
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use axum::routing::{get, post};
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderValue, StatusCode};
-use serde_json::{Value, json};
+use http::HeaderValue;
+use http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+use serde_json::json;
 
 use self::guard::Guard;
+use self::json::{Json, Problem};
 use crate::Cache;
 use crate::middleware::nesting;
 
-/// Routes for operators: statistics, invalidation, look-up and health, with a page for them.
+/// Routes for operators: statistics, invalidation, pauses, look-up and health, with a page for them.
 ///
 /// ```
 /// use axum::Router;
@@ -37,6 +41,8 @@ use crate::middleware::nesting;
 /// | `GET /stats` | This instance's [`Stats`](crate::Stats), as JSON. |
 /// | `POST /invalidate` | Takes JSON with any of `tags`, `namespaces`, `paths` and `all`. |
 /// | `POST /expire` | The same, as a [soft purge](Cache#soft-purges). |
+/// | `POST /pause`, `POST /resume` | Takes JSON with a `route` or `all`, for [`Cache::pause`]. |
+/// | `POST /ttl` | Takes JSON with a `route` and `seconds`, for [`Cache::override_ttl`]. |
 /// | `GET /lookup?url=…` | Whether a URL is cached, with its age, size and tags. |
 /// | `GET /health` | 200 if the store answers, else 503. |
 ///
@@ -86,6 +92,9 @@ impl GuardedAdmin {
             .route("/stats", get(stats::stats))
             .route("/invalidate", post(invalidate::invalidate))
             .route("/expire", post(invalidate::expire))
+            .route("/pause", post(controls::pause))
+            .route("/resume", post(controls::resume))
+            .route("/ttl", post(controls::ttl))
             .route("/lookup", get(lookup::lookup))
             .route("/health", get(health))
             .route_layer(from_fn_with_state(self.guard, guard::check))
@@ -111,31 +120,4 @@ async fn uncached(mut response: Response) -> Response {
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response
-}
-
-struct Json(Value);
-
-impl IntoResponse for Json {
-    fn into_response(self) -> Response {
-        ([(CONTENT_TYPE, "application/json")], format!("{}\n", self.0)).into_response()
-    }
-}
-
-/// An error, answered as `{"error": cause}`.
-struct Problem(StatusCode, String);
-
-impl Problem {
-    fn bad_request(cause: impl Into<String>) -> Self {
-        Self(StatusCode::BAD_REQUEST, cause.into())
-    }
-
-    fn store(error: crate::Error) -> Self {
-        Self(StatusCode::SERVICE_UNAVAILABLE, error.to_string())
-    }
-}
-
-impl IntoResponse for Problem {
-    fn into_response(self) -> Response {
-        (self.0, Json(json!({ "error": self.1 }))).into_response()
-    }
 }

@@ -1,19 +1,42 @@
 "use strict";
 
 const POLL_MS = 1000;
-const POLLS_PER_PROBE = 5;
+/** Figures, and a store, that haven't answered for this long are marked. */
+const OLD_MS = 3000;
 const WINDOW_MS = 120_000;
 const TIMEOUT_MS = 70_000;
 const BASE = location.pathname.replace(/\/+$/, "");
 
 /** @typedef {{ time: number, cached: number, handled: number }} Sample Totals at one moment. */
 
-/** The token lives only here, so closing or reloading the page signs out. */
-let token = "";
+const TOKEN_KEY = `token for ${BASE}`;
+
+/** It is kept for this tab, so a reload stays signed in, and closing the tab signs out. */
+let token = sessionStorage.getItem(TOKEN_KEY) ?? "";
+/** When the figures last came, and the prefix of the cache that they are of. */
+let heardAt = 0;
+let prefix = "";
+/** When the unanswered question to the store was sent, and whether the one before it failed. */
+let probe = { askedAt: 0, hasFailed: false };
+let isStoreAvailable = true;
 /** @type {Sample[]} */
 let samples = [];
 /** Counts sign-ins and sign-outs, each of which ends the polling before it. */
 let session = 0;
+
+/** The page's words for the API's codes. */
+const ERRORS = {
+  url: "Type a whole URL, or a path that starts with a slash.",
+  header: "Write each header on a line of its own, as name: value.",
+  headers: "That is too many headers. Give at most 32.",
+  name: "Type a name.",
+  path: "A path starts with a slash, as in /products/7. A whole URL will do too.",
+  route: "Type a route as the table of routes shows it, such as /products/{id}. Values have no TTL to override, and at most 256 pauses and TTLs can be on.",
+  seconds: "Type the TTL as a number of seconds.",
+  store: "The store doesn't answer, so this can't be told just now.",
+  "will-retry": "Not confirmed yet: the store doesn't answer. It applies on this instance, and will be sent again until the store has it. Keep this instance running.",
+};
+const KINDS = { tags: "a tag", namespaces: "a namespace", paths: "a path" };
 
 /** @typedef {{ path: string, verb: string, done: string, effect: string }} Ending */
 /** @type {Ending} */
@@ -60,6 +83,10 @@ function update(parent, children) {
 /** @param {string} id @param {string} text */
 const setText = (id, text) => update(byId(id), [document.createTextNode(text)]);
 
+/** @param {string} text */
+const plain = (text) => text.replaceAll("`", "");
+/** @param {number} seconds */
+const ago = (seconds) => (seconds < 1 ? "just now" : `${duration(Math.round(seconds))} ago`);
 /** @param {number} value */
 const count = (value) => value.toLocaleString("en");
 /** @param {number} share */
@@ -78,15 +105,22 @@ const bytes = (size) => scaled(size, [[2 ** 30, "GiB"], [2 ** 20, "MiB"], [1024,
 
 /**
  * Calls an admin route. A failure is thrown with its status.
- * @param {string} path @param {object} [body]
+ * @param {string} path @param {object} [body] @param {number} [patience]
  */
-async function call(path, body) {
+async function call(path, body, patience = TIMEOUT_MS) {
   const headers = token ? { authorization: `Bearer ${token}` } : {};
   const post = body && { method: "POST", body: JSON.stringify(body), headers: { ...headers, "content-type": "application/json" } };
-  const response = await fetch(location.origin + BASE + path, { headers, signal: AbortSignal.timeout(TIMEOUT_MS), ...post });
+  const response = await fetch(location.origin + BASE + path, { headers, signal: AbortSignal.timeout(patience), ...post });
   const answer = await response.json().catch(() => null);
   if (response.ok && answer) return answer;
-  throw Object.assign(new Error(answer?.error ?? `the answer was ${response.status}`), { status: response.status });
+  throw Object.assign(new Error(answer?.error ?? `the answer was ${response.status}`), { status: response.status, code: answer?.code });
+}
+
+/** @param {any} error */
+function explain(error) {
+  if (error.name === "TimeoutError") return "The app didn't answer in time.";
+  if (!error.status) return "The app can't be reached.";
+  return ERRORS[error.code] ?? `The app refused that (${error.status}): ${plain(error.message)}`;
 }
 
 /** @param {boolean} signedIn */
@@ -101,39 +135,70 @@ function show(signedIn) {
 function signOut(why) {
   session += 1;
   token = "";
-  samples = [];
+  sessionStorage.removeItem(TOKEN_KEY);
+  [samples, heardAt] = [[], 0];
+  byId("confirm").close();
+  byId("trouble").hidden = true;
+  for (const result of document.querySelectorAll(".result")) result.replaceChildren();
+  for (const field of document.querySelectorAll("#dashboard input, #dashboard textarea")) field.value = "";
   setText("sign-in-result", why);
   show(false);
 }
 
 async function keepPolling() {
   const own = ++session;
-  for (let polls = 1; own === session; polls += 1) {
-    // Without traffic nothing else would notice an outage. The result shows in the figures.
-    if (polls % POLLS_PER_PROBE === 0) call("/health").catch(() => {});
-    const result = await call("/stats").catch((error) => error);
+  while (own === session) {
+    const result = await call("/stats", undefined, OLD_MS).catch((error) => error);
     if (own !== session) return;
     const failed = result instanceof Error;
-    byId("trouble").hidden = !failed || result.status === 401;
     if (failed && result.status === 401) return signOut(token && "That token was not accepted.");
-    if (failed) setText("trouble", `The figures can't be read: ${result.message}`);
+    byId("trouble").hidden = !failed;
+    if (failed) setText("trouble", `The figures can't be read. ${explain(result)}`);
     else render(result);
     await new Promise((resolve) => setTimeout(resolve, POLL_MS));
   }
 }
 
+/** Without traffic nothing else would notice an outage. */
+async function probeStore() {
+  if (probe.askedAt) return;
+  probe.askedAt = Date.now();
+  probe = { hasFailed: await call("/health").then(() => false, (error) => error.code === "store"), askedAt: 0 };
+}
+
+/** It runs by the clock, since an app or a store that is frozen gives no answer to react to. */
+function showHealth() {
+  if (!heardAt) return;
+  const isOld = Date.now() - heardAt > OLD_MS;
+  const isSilent = probe.askedAt > 0 && Date.now() - probe.askedAt > OLD_MS;
+  const trouble = [
+    isOld && `These figures are old: they are from ${new Date(heardAt).toLocaleTimeString()}`,
+    (!isStoreAvailable || probe.hasFailed) && "Store is down: answering uncached",
+    isSilent && "Store doesn't answer",
+  ].find(Boolean);
+  setText("health", trouble ?? "Store is up");
+  byId("health").className = `badge ${trouble ? "bad" : "good"}`;
+  byId("dashboard").classList.toggle("old", isOld);
+}
+
 /** @param {any} stats */
 function render(stats) {
   show(true);
-  setText("health", stats.store_available ? "Store is up" : "Store is down: answering uncached");
-  byId("health").className = `badge ${stats.store_available ? "good" : "bad"}`;
+  if (token) sessionStorage.setItem(TOKEN_KEY, token);
+  [heardAt, prefix, isStoreAvailable] = [Date.now(), stats.prefix, stats.store_available];
+  probeStore();
+  showHealth();
+  setText("prefix", prefix);
+  renderControls(stats);
+  for (const list of ["latest", "frequent"]) update(byId(list), stats[`${list}_invalidations`].map(invalidationRow));
+  byId("invalidations").hidden = stats.latest_invalidations.length === 0;
   setText("ratio", stats.requests ? percent(stats.hit_ratio) : "–");
   setText("requests", count(stats.requests));
   setText("saved", duration(stats.time_saved_seconds));
   setText("held", bytes(stats.local_bytes));
 
   const routes = Object.entries(stats.routes).sort(([, a], [, b]) => b.requests - a.requests);
-  update(byId("routes"), routes.map(([pattern, route]) => routeRow(pattern, route, stats.explanations)));
+  update(byId("routes"), routes.map(([pattern, route]) => routeRow(pattern, route, stats)));
   byId("no-routes").hidden = routes.length > 0;
 
   setText("shadow", `Shadow mode: the handlers answered ${count(stats.shadowed)} of these requests. Their figures say what the cache would have done.`);
@@ -178,14 +243,38 @@ function render(stats) {
   drawCharts(stats);
 }
 
-/** @param {string} pattern @param {any} route @param {Record<string, string>} explanations */
-function routeRow(pattern, route, explanations) {
-  const [top] = Object.entries(route.reasons).sort(([, a], [, b]) => b - a);
-  const reason = top
-    ? [element("code", "", top[0]), ` × ${count(top[1])}`, element("span", "quiet", explanations[top[0]].replaceAll("`", ""))]
-    : [];
-  const cells = [count(route.requests), percent(route.hit_ratio), duration(route.time_saved_seconds)];
-  return row(pattern, cells, reason);
+/** @param {string} pattern @param {any} route @param {any} stats */
+function routeRow(pattern, route, { explanations, cures }) {
+  const recentFirst = Object.entries(route.seconds_since_reasons).sort(([, a], [, b]) => a - b);
+  const reason = ([name, seconds]) => element("p", "reason",
+    element("code", "", name), ` × ${count(route.reasons[name])}, last ${ago(seconds)}`,
+    element("span", "quiet", plain(`${explanations[name]} ${cures[name] ?? ""}`)));
+  const cells = [count(route.requests), percent(route.hit_ratio), count(route.misses), count(route.bypasses), duration(route.time_saved_seconds)];
+  return row(pattern, cells, recentFirst.map(reason));
+}
+
+/** @param {any} seen */
+function invalidationRow({ kind, name, route, is_soft: isSoft, count: times, seconds_since: seconds }) {
+  return row(name || `(${kind})`, [isSoft ? `${kind}, softly` : kind, count(times), ago(seconds)], [route]);
+}
+
+/** @param {any} stats */
+function renderControls(stats) {
+  const item = (text, verb, path, body) => {
+    const button = element("button", "", verb);
+    Object.assign(button, { type: "button", ariaLabel: `${verb}: ${text}` });
+    Object.assign(button.dataset, { path, body: JSON.stringify(body) });
+    return element("li", "", element("span", "", text), button);
+  };
+  const items = [
+    ...(stats.is_paused ? [item("Everything is paused", "Resume everything", "/resume", { all: true })] : []),
+    ...stats.paused_routes.map((route) => item(`${route} is paused`, "Resume", "/resume", { route })),
+    ...Object.entries(stats.ttl_overrides).map(([route, seconds]) =>
+      item(`${route} has a TTL of ${duration(seconds)}`, "Use its own", "/ttl", { route, seconds: null })),
+  ];
+  update(byId("in-effect"), items);
+  byId("in-effect-card").hidden = items.length === 0;
+  if (stats.routes) update(byId("known-routes"), Object.keys(stats.routes).map((route) => element("option", "", route)));
 }
 
 /** @param {string} pattern @param {any} audits */
@@ -197,7 +286,7 @@ function auditRow(pattern, { count: checked, mismatches, latest }) {
     latest.first_difference !== null && `The bodies first differ at byte ${count(latest.first_difference)}.`,
     `The entry was ${duration(latest.age_seconds)} old. Tags: ${latest.tags.join(", ") || "none"}.`,
     latest.headers.length > 0 && `Headers that differ: ${latest.headers.join(", ")}.`,
-    `Likely cause: ${latest.advice.replaceAll("`", "")}.`,
+    `Likely cause: ${plain(latest.advice)}.`,
   ];
   return row(pattern, figures, [element("code", "bad", latest.cause), ...details.filter(Boolean).map((text) => element("span", "quiet", text))]);
 }
@@ -215,6 +304,9 @@ function writeRow(name, queue) {
   const figures = [count(queue.depth), queue.depth ? duration(queue.oldest_age_seconds) : "–", count(queue.set_aside)];
   const remarks = [
     `${count(queue.accepted)} accepted, ${count(queue.refused)} refused, ${count(queue.written)} written. Failures: ${count(queue.failures)}.`,
+    queue.unknown_fields > 0 && `Records with a field that this instance lacks: ${count(queue.unknown_fields)}.`,
+    queue.set_aside > 0 && "List what is set aside with set_aside() in the app, and retry or discard each.",
+    queue.depth > 0 && queue.figures_age_seconds > 7 && `These figures are old: its store last answered ${ago(queue.figures_age_seconds)}.`,
     !queue.is_durable && "Not known to be durable: a restart of its store may lose it.",
   ];
   return row(name, figures, remarks.filter(Boolean).map((text) => element("span", "quiet", text)));
@@ -279,9 +371,16 @@ function draw(path, points, share) {
  * @param {string} id @param {() => Promise<Node[]>} work
  */
 async function report(id, work) {
-  byId(id).replaceChildren(element("p", "quiet", "Working…"));
-  byId(id).replaceChildren(...(await work().catch((error) => [element("p", "bad", `Failed: ${error.message}`)])));
+  const [own, working] = [session, element("p", "quiet", "Working…")];
+  byId(id).replaceChildren(working);
+  const result = await work().catch((error) => [element("p", error.code === "will-retry" ? "warning" : "bad", explain(error))]);
+  // It may have been signed out, or asked something else.
+  if (own !== session || !working.isConnected) return;
+  byId(id).replaceChildren(...result, element("p", "quiet", `At ${new Date().toLocaleTimeString()}, in the cache “${prefix}”`));
 }
+
+/** @param {string} text @param {string | undefined} warning */
+const outcome = (text, warning) => [warning ? element("p", "warning", `Warning: ${plain(warning)}. ${text}`) : element("p", "good", text)];
 
 async function lookUp() {
   const headers = byId("headers").value.split("\n").filter((line) => line.trim());
@@ -289,29 +388,42 @@ async function lookUp() {
   const list = (items) => items.join(", ") || "none";
   const details = found.cached
     ? [["Status", String(found.status)], ["Age", duration(found.age_seconds)], ["Fresh for", duration(found.ttl_seconds)],
-       ["Size", bytes(found.size_bytes)], ["Tags", list(found.tags)], ["Varies by", list(found.vary)]]
+       ["Size", bytes(found.size_bytes)], ["Tags", list(found.tags)], ["Namespaces", list(found.namespaces)], ["Varies by", list(found.vary)]]
     : found.vary.length ? [["Other variants differ in", list(found.vary)]] : [];
-  const verdict = found.cached ? (found.fresh ? "Cached" : "Cached, but stale") : "Not cached";
-  return [element("p", found.cached ? "good" : "", `${verdict}: ${found.host}${found.path}`), element("dl", "facts", ...facts(details))];
+  const verdict = found.cached ? (found.fresh ? "Cached" : "Cached, but stale") : found.cant_tell ? "Can't tell" : "Not cached";
+  const remarks = [found.cant_tell, found.paused && "Its route is paused, so no entry is served."].filter(Boolean);
+  return [
+    element("p", found.cached ? "good" : "", `${verdict}: ${found.host}${found.path}`),
+    ...remarks.map((text) => element("p", "warning", text)),
+    element("dl", "facts", ...facts(details)),
+  ];
 }
 
 /** @param {Ending} ending @param {object} targets @param {string} name */
 function end({ path, done }, targets, name) {
-  report("invalidate-result", async () => {
-    const { warning } = await call(path, targets);
-    byId("lookup-result").replaceChildren();
-    return [warning ? element("p", "", `${done} ${name}, but ${warning}`) : element("p", "good", `${done} ${name}`)];
+  byId("lookup-result").replaceChildren();
+  report("invalidate-result", async () => outcome(`${done} ${name}`, (await call(path, targets)).warning));
+}
+
+/** @param {string} path @param {any} body */
+function control(path, body) {
+  const name = body.route ?? "everything";
+  const ttl = body.seconds === null ? `${name} has its own TTL again` : `Set the TTL of ${name}`;
+  report("control-result", async () => {
+    const answer = await call(path, body);
+    renderControls(answer);
+    return outcome({ "/pause": `Paused ${name}`, "/resume": `Resumed ${name}`, "/ttl": ttl }[path], answer.warning);
   });
 }
 
-/** @param {Ending} ending */
-function confirmEverything(ending) {
-  setText("confirm-title", `${ending.verb} everything?`);
-  setText("confirm-text", ending.effect);
-  setText("clear", `${ending.verb} everything`);
+/** @param {string} verb @param {string} effect @param {() => void} action */
+function confirmEverything(verb, effect, action) {
+  setText("confirm-title", `${verb} everything?`);
+  setText("confirm-text", effect);
+  setText("clear", `${verb} everything`);
   byId("clear").onclick = () => {
     byId("confirm").close();
-    end(ending, { all: true }, "everything");
+    action();
   };
   byId("confirm").showModal();
 }
@@ -336,9 +448,16 @@ onSubmit("lookup", () => report("lookup-result", lookUp));
 onSubmit("invalidate", ({ submitter }) => {
   const ending = submitter?.id === "expire" ? EXPIRE : INVALIDATE;
   const [kind, name] = [byId("kind").value, byId("name").value.trim()];
-  if (kind === "all") confirmEverything(ending);
-  else end(ending, { [kind]: [name] }, name);
+  if (kind === "all") confirmEverything(ending.verb, ending.effect, () => end(ending, { all: true }, "everything"));
+  else end(ending, { [kind]: [name] }, `${name} (${KINDS[kind]})`);
 });
+onSubmit("pause", () => control("/pause", { route: byId("route").value.trim() }));
+onSubmit("override", () => {
+  if (byId("route").reportValidity()) control("/ttl", { route: byId("route").value.trim(), seconds: byId("seconds").valueAsNumber });
+});
+byId("pause-all").addEventListener("click", () =>
+  confirmEverything("Pause", "Every request on every instance will run its handler until you resume.", () => control("/pause", { all: true })));
+byId("in-effect").addEventListener("click", ({ target: { dataset } }) => dataset.path && control(dataset.path, JSON.parse(dataset.body)));
 byId("kind").addEventListener("change", () => {
   byId("name").disabled = byId("kind").value === "all";
   byId("name").placeholder = { tags: "product:7", namespaces: "shop:catalog", paths: "/products/7", all: "" }[byId("kind").value];
@@ -346,5 +465,6 @@ byId("kind").addEventListener("change", () => {
 byId("keep").addEventListener("click", () => byId("confirm").close());
 byId("sign-out").addEventListener("click", () => signOut(""));
 
+setInterval(showHealth, POLL_MS / 2);
 // Where the app guards the routes, this is let in without a token.
 keepPolling();

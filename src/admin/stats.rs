@@ -1,18 +1,47 @@
 //! `GET /stats`
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use axum::extract::State;
 use serde_json::{Map, Value, json};
+use tokio::time::timeout;
 
-use super::Json;
-use crate::{Audits, Cache, FillQueue, Latency, Mismatch, Requests};
+use super::json::Json;
+use super::{controls, cures};
+use crate::telemetry::invalidations::Seen;
+use crate::{Audits, Cache, FillQueue, Latency, Mismatch, Reason, Requests};
+
+/// How many of the latest invalidations are listed, and how many of the most frequent.
+const LISTED: usize = 10;
+/// The figures must come even while the store doesn't answer.
+const CONTROLS_WAIT: Duration = Duration::from_millis(300);
 
 pub(super) async fn stats(State(cache): State<Cache>) -> Json {
-    let stats = cache.stats();
+    let engine = Arc::clone(cache.engine());
+    let _ = timeout(CONTROLS_WAIT, tokio::spawn(async move { engine.known_standing(None).await }))
+        .await;
+    let (stats, counters) = (cache.stats(), cache.engine().counters());
+    let route = |pattern: &str, route: &Requests| {
+        let since = |reason: &Reason| {
+            (reason.as_str(), counters.time_since(pattern, *reason).as_secs_f64())
+        };
+        let mut route_answer = requests(route);
+        route_answer["seconds_since_reasons"] = route.reasons.keys().map(since).collect();
+        route_answer
+    };
     let mut answer = requests(&stats.total);
     answer["routes"] =
-        stats.routes.iter().map(|(pattern, route)| (pattern, requests(route))).collect();
+        stats.routes.iter().map(|(pattern, counts)| (pattern, route(pattern, counts))).collect();
     answer["explanations"] =
         stats.total.reasons.keys().map(|reason| (reason.as_str(), reason.explanation())).collect();
+    answer["cures"] =
+        stats.total.reasons.keys().filter_map(|it| Some((it.as_str(), cures::of(*it)?))).collect();
+    controls::describe(&stats, &mut answer);
+    let [latest, frequent] = counters.latest_and_most_frequent_invalidations(LISTED);
+    answer["latest_invalidations"] = latest.iter().map(invalidation).collect();
+    answer["frequent_invalidations"] = frequent.iter().map(invalidation).collect();
+    answer["prefix"] = json!(counters.name());
     answer["invalidations"] = json!(stats.invalidations);
     answer["failed_invalidations"] = json!(stats.failed_invalidations);
     answer["local_bytes"] = json!(stats.local_bytes);
@@ -57,6 +86,7 @@ fn write_queue(queue: &crate::WriteQueue) -> Value {
     json!({
         "depth": queue.depth,
         "oldest_age_seconds": queue.oldest_age.as_secs_f64(),
+        "figures_age_seconds": queue.figures_age.as_secs_f64(),
         "set_aside": queue.set_aside,
         "bytes": queue.bytes,
         "accepted": queue.accepted,
@@ -79,6 +109,17 @@ fn semantic(hits: &crate::SemanticHits) -> Value {
         "latest_score": hits.latest_score,
         "time_saved_seconds": hits.time_saved.as_secs_f64(),
         "misses": misses,
+    })
+}
+
+fn invalidation(seen: &Seen) -> Value {
+    json!({
+        "kind": seen.kind,
+        "name": seen.name,
+        "route": seen.route,
+        "is_soft": seen.is_soft,
+        "count": seen.count,
+        "seconds_since": seen.last_at.elapsed().as_secs_f64(),
     })
 }
 

@@ -35,7 +35,7 @@ use crate::store::token::Token;
 pub type Target = (&'static str, fn(&[u8]));
 
 /// Every target.
-pub const TARGETS: [Target; 14] = [
+pub const TARGETS: [Target; 17] = [
     ("entry", entry),
     ("expiries", expiries),
     ("headers", headers),
@@ -44,6 +44,9 @@ pub const TARGETS: [Target; 14] = [
     ("template", template),
     ("url", url),
     ("json", json),
+    ("events", events),
+    ("multipart", multipart),
+    ("controls", crate::engine::fuzz_controls),
     ("memcached", memcached),
     ("redis", crate::store::redis::fuzz),
     ("prompt", crate::semantic::fuzz::prompt),
@@ -62,8 +65,8 @@ fn entry(input: &[u8]) {
     let Some((Item::Entry(entry), stamps)) = format::decode(&key, &record) else { return };
     assert_eq!(stamps.len(), entry.scopes.len());
     let (rules, now) = (CachePolicy::from_headers().client_directives().rules, Instant::now());
-    reuse::reuse(&rules, &entry, &entry.content.headers, now);
-    reuse::covers(&rules, Failure::Service, &entry, now);
+    reuse::reuse(&rules, &entry, &entry.lifetime, &entry.content.headers, now);
+    reuse::covers(&rules, Failure::Service, &entry, &entry.lifetime, now);
     assert!(entry.lifetime.store_ttl(entry.elapsed(now)) <= entry.lifetime.keep);
     assert!(entry.content.labels.iter().count() <= record.len());
     assert!(entry.content.extra.sources().count() <= record.len());
@@ -239,5 +242,23 @@ fn every_seed_passes_whole_and_cut_short() {
             .iter()
             .flat_map(|seed| (0..=seed.len()).map(|length| &seed[..length]))
             .for_each(target);
+    }
+}
+
+fn events(input: &[u8]) {
+    use crate::http::events::{ends_in_error, has_error, is_finished};
+    let _ = (has_error(input), ends_in_error(input), is_finished(input));
+    assert!(has_error(&[input, b"\n\nevent: error\n\n"].concat()));
+}
+
+/// The first line is the content type.
+fn multipart(input: &[u8]) {
+    let (content_type, body) = crate::http::list::split_once(input, b'\n');
+    let Ok(content_type) = HeaderValue::from_bytes(content_type) else { return };
+    let (headers, body) =
+        (HeaderMap::from_iter([(header::CONTENT_TYPE, content_type)]), body.unwrap_or_default());
+    if let Some(form) = crate::http::multipart::split(&headers, body) {
+        let left_out = body.len() - form.pieces.concat().len();
+        assert_eq!(left_out % (form.pieces.len() - 1), 0, "only the delimiters are left out");
     }
 }

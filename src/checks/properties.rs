@@ -30,6 +30,7 @@ fn key_of((host, path, query): &Target) -> Key {
     let uri = if query.is_empty() { path.clone() } else { format!("{path}?{}", query.join("&")) };
     let (parts, ()) = Request::get(uri).header("host", host).body(()).unwrap().into_parts();
     let asked = RequestFacts {
+        version: None,
         parts: &parts,
         uri: &parts.uri,
         rewritten: None,

@@ -10,6 +10,7 @@ mod backlog;
 mod barrier;
 mod cdn;
 mod context;
+mod controls;
 mod deadlock;
 mod fallback;
 mod fill;
@@ -29,6 +30,7 @@ mod query;
 mod queue;
 mod remote;
 mod replica_lag;
+pub(crate) mod request;
 mod start;
 #[cfg(feature = "values")]
 pub(crate) mod tracked;
@@ -38,6 +40,8 @@ mod verdict;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
+
+use tokio::time::Instant;
 
 #[cfg_attr(not(feature = "full"), allow(unused_imports, reason = "only additions use it"))]
 pub(crate) use self::additions::Addition;
@@ -51,6 +55,10 @@ pub use self::cdn::Purge;
 pub(crate) use self::cdn::PurgeHook;
 pub use self::context::BackgroundWork;
 pub(crate) use self::context::{Context, ContextHook};
+use self::controls::Controls;
+#[cfg(any(test, all(fuzzing, feature = "full")))]
+pub(crate) use self::controls::fuzz as fuzz_controls;
+pub(crate) use self::controls::{Change, Standing, TtlOverride};
 pub(crate) use self::fill::Fill;
 use self::flight::Flights;
 pub(crate) use self::front_door::{EntryRule, Filled, FrontDoor, OnMiss, Refresher};
@@ -72,6 +80,7 @@ use self::replica_lag::ReplicaLag;
 pub(crate) use self::verdict::{Draft, NewEntry, Verdict};
 #[cfg(feature = "postgres")]
 pub(crate) use self::{barrier::Barrier, remote::Worker};
+use crate::route::Route;
 use crate::store::SharedStore;
 use crate::store::memory::Memory;
 use crate::store::outdated::Outdated;
@@ -99,6 +108,7 @@ pub(crate) struct Engine {
     replica_lag: Option<Arc<ReplicaLag>>,
     auditor: Auditor,
     additions: Additions,
+    controls: Arc<Controls>,
     complaints: Complaints,
     /// Orders the arrival of requests against the start of handlers and checks.
     clock: AtomicU64,
@@ -122,12 +132,10 @@ impl Engine {
             Remote::connect(store, settings, Arc::clone(&memory), Arc::clone(&counters)).await?;
         let near = (settings.near_capacity > 0)
             .then(|| Near::new(&remote, Arc::clone(&memory), settings.idle_after));
-        Ok(Self::new(
-            memory,
-            near.flatten().map_or(LocalRole::Off, LocalRole::NearTier),
-            Some(remote),
-            counters,
-        ))
+        let role = near.flatten().map_or(LocalRole::Off, LocalRole::NearTier);
+        let engine = Self::new(memory, role, Some(remote), counters);
+        engine.controls.catch_up().await;
+        Ok(engine)
     }
 
     fn new(
@@ -138,9 +146,10 @@ impl Engine {
     ) -> Self {
         Self {
             id: random(),
-            local: Local::new(memory, role, Arc::clone(&counters)),
+            local: Local::new(Arc::clone(&memory), role, Arc::clone(&counters)),
             additions: Additions::new(remote.clone()),
             complaints: Complaints::default(),
+            controls: Controls::new(remote.as_ref(), &memory, &counters),
             remote,
             flights: Arc::default(),
             waits: Waits::default(),
@@ -190,6 +199,27 @@ impl Engine {
         &self.counters
     }
 
+    pub(crate) fn controls(&self) -> &Arc<Controls> {
+        &self.controls
+    }
+
+    /// What the team has set for a route.
+    #[inline]
+    pub(crate) fn standing(&self, route: Option<&str>, now: Instant) -> Standing {
+        self.controls.standing(route, now, || self.local.is_leased())
+    }
+
+    /// [`Self::standing`], once that is known.
+    pub(crate) async fn known_standing(&self, route: Option<&str>) -> Standing {
+        match self.standing(route, Instant::now()) {
+            Standing::Unknown => {
+                Box::pin(self.controls.catch_up()).await;
+                self.controls.as_last_heard(route)
+            }
+            known => known,
+        }
+    }
+
     pub(crate) fn complaints(&self) -> &Complaints {
         &self.complaints
     }
@@ -214,7 +244,7 @@ impl Engine {
     /// Once polled, it runs to its end even if the caller goes away. On `Err` it has taken effect
     /// in this process, and the store gets it before this process trusts the store again.
     pub(crate) async fn invalidate(self: &Arc<Self>, outdated: Vec<Outdated>) -> Result<(), Error> {
-        self.start_invalidation(outdated, None, true).await
+        self.start_invalidation(outdated, request::route(), None, true).await
     }
 
     /// Waits until the CDN has heard of every invalidation that has returned.
@@ -227,9 +257,14 @@ impl Engine {
     fn start_invalidation(
         self: &Arc<Self>,
         outdated: Vec<Outdated>,
+        route: Option<Route>,
         debt: Option<Debt>,
         caller_handles_failure: bool,
     ) -> impl Future<Output = Result<(), Error>> + Send + use<> {
+        self.counters.trace_invalidation(
+            outdated.iter().map(Outdated::describe),
+            route.as_ref().map_or("(no route)", Route::pattern),
+        );
         if let Some(repeat) = self.replica_lag.as_ref().and_then(|lag| lag.plan(&outdated)) {
             let engine = Arc::clone(self);
             let again = move |outdated| drop(engine.invalidate_once(outdated, None, false));
@@ -244,6 +279,7 @@ impl Engine {
         &self,
         outdated: Vec<Outdated>,
     ) -> impl Future<Output = Result<(), Error>> + Send + use<> {
+        self.counters.trace_invalidation(outdated.iter().map(Outdated::describe), "(database)");
         self.invalidate_once(outdated, None, true)
     }
 
@@ -311,6 +347,7 @@ impl Engine {
             waiters: self.flights.waiters() as u64,
             ..self.counters.snapshot()
         };
+        self.controls.add_stats(&mut stats);
         self.additions.add_stats(&mut stats);
         stats
     }
@@ -322,6 +359,10 @@ impl Engine {
                  `untracked`, and give it a tag that their writes invalidate"
             );
         }
+    }
+
+    fn running_route() -> Option<Route> {
+        request::route()
     }
 
     fn remote(&self) -> Option<&Arc<Remote>> {

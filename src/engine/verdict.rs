@@ -71,6 +71,8 @@ impl Draft {
         let limited = inherited.limit(self.lifetime);
         if limited.is_some_and(|lifetime| lifetime.keep.is_zero()) {
             return Err(Reason::NoLifetime);
+        } else if inherited.has_written() {
+            return Err(Reason::Wrote);
         }
         let mut more = self.declared.iter().copied().chain(inherited.scopes()).peekable();
         let mut scopes = Arc::clone(known);

@@ -45,6 +45,7 @@ pub(super) fn bypass<S: Inner<B, R>, B: Send + 'static, R: InnerBody>(
     reason: Reason,
 ) -> PolicyFuture<R, S::Error> {
     let report = Report::new(&parts, rules, depth);
+    crate::engine::request::learn_route(&parts.extensions);
     nesting::pass(&mut parts, rules, depth);
     let writes =
         rules.mode == Mode::FromHeaders && reason == Reason::Method && !parts.method.is_safe();

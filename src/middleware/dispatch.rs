@@ -7,6 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::request::Parts;
 use http::{Method, Request};
+use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::bypass::{bypass, step_aside};
@@ -16,7 +17,7 @@ use super::nesting::{self, Entered};
 use super::report::Report;
 use super::wrappers::Wrappers;
 use super::{Inner, InnerBody, NO_CACHE_LAYER, PolicyFuture, axum, client, hit};
-use crate::engine::nested;
+use crate::engine::{self, Standing, nested};
 use crate::policy::dependencies::{Dependencies, DependencyList};
 use crate::policy::learned::Site;
 use crate::policy::request::{self, RequestFacts};
@@ -86,6 +87,8 @@ where
         // A layer between the two policies didn't see them, so the response may not fit its key.
         return bypass(inner, rules, depth, parts, body, Reason::Credentials);
     }
+    let now = Instant::now();
+    let standing = cache.engine().standing(route, now);
     let nesting = nesting::around(&parts, rules, depth);
     let facts = RequestFacts {
         special_fields: request::special_fields(&parts.headers, cache.credentials().headers()),
@@ -95,6 +98,7 @@ where
         route,
         nesting,
         credentials: cache.credentials(),
+        version: cache.version(),
     };
     let mut key = KeyHasher::new(request::KEY_KIND);
     if let Err(reason) = facts.write_key(rules, &mut key) {
@@ -103,13 +107,14 @@ where
 
     let wrappers = Wrappers::of(&parts, rules, cache);
     let needs_engine = parts.method == Method::POST
+        || standing != Standing::Normal
         || wrappers.is_some()
         || rules.extensions.keeps_any()
         || nested::is_inside_fill();
     let hit = if needs_engine {
         Err(key.finish())
     } else {
-        hit::from_this_process(cache, rules, facts, &key)
+        hit::from_this_process(cache, rules, facts, &key, now)
     };
     let key = match hit {
         Ok(mut response) => {
@@ -131,23 +136,42 @@ where
         Err(reason) => return bypass(inner, rules, depth, parts, body, reason),
     };
     #[cfg(feature = "admin")]
-    cache.policies().note(rules, nesting);
+    cache.policies().note(rules, nesting, axum::route(&parts));
+    engine::request::learn_route(&parts.extensions);
     let report = Report::new(&parts, rules, depth);
     let rules = Arc::clone(rules);
     let handler = Handler::take(inner, &rules);
-    let request =
-        CacheableRequest { head: parts, cache, rules, depth, key, dependencies, fresh_for: None };
+    let request = CacheableRequest {
+        head: parts,
+        cache,
+        rules,
+        depth,
+        key,
+        dependencies,
+        fresh_for: None,
+        ttl_override: None,
+    };
     let span = report.span.clone();
     PolicyFuture::pending(
-        answer(Miss::new(request, body, handler), wrappers, report).instrument(span),
+        answer(Miss::new(request, body, handler), standing, wrappers, report).instrument(span),
     )
 }
 
 async fn answer<S: Inner<B, R>, B: Send + 'static, R: InnerBody>(
     mut miss: Miss<S, B, R>,
+    mut standing: Standing,
     wrappers: Option<Wrappers>,
     report: Report,
 ) -> Answer<R, S::Error> {
+    if standing == Standing::Unknown {
+        let CacheableRequest { cache, head, .. } = miss.request();
+        standing = cache.engine().known_standing(axum::route(head)).await;
+    }
+    match standing {
+        Standing::Paused => return Box::pin(miss.bypass(&report, Reason::Paused)).await,
+        Standing::Overridden(ttl) => miss.override_ttl(ttl),
+        Standing::Normal | Standing::Unknown => {}
+    }
     let (head_key, mut body) = (miss.request().key, Bytes::new());
     if miss.request().head.method == Method::POST {
         body = match Box::pin(miss.add_body_to_key()).await {

@@ -8,12 +8,13 @@ use http::Response;
 use pin_project_lite::pin_project;
 
 use super::CacheBody;
+use crate::engine::request::RunningRequest;
 use crate::util::BoxFuture;
 use crate::{Cache, InvalidateTags};
 
 pub(super) type Output<R, E> = Result<Response<CacheBody<R>>, E>;
-/// What is done with a response that has [`InvalidateTags`].
-type Invalidate<R, E> = fn(Cache, Response<CacheBody<R>>) -> PolicyFuture<R, E>;
+/// What is done at the end of a read that has something to invalidate.
+type Invalidate<R, E> = fn(Cache, RunningRequest, Output<R, E>) -> PolicyFuture<R, E>;
 
 /// The response future of [`PolicyService`](crate::PolicyService).
 pub struct PolicyFuture<R, E>(Progress<R, E>);
@@ -52,7 +53,7 @@ pin_project! {
     pub struct CacheFuture<F, R, E> {
         #[pin]
         way: Way<F, R, E>,
-        then: Option<(Cache, Invalidate<R, E>)>,
+        then: Option<(Cache, RunningRequest, Invalidate<R, E>)>,
     }
 }
 
@@ -73,8 +74,13 @@ impl<F, R, E> CacheFuture<F, R, E> {
         Self { way: Way::Answered { future }, then: None }
     }
 
-    pub(super) fn then(self, cache: Cache, invalidate: Invalidate<R, E>) -> Self {
-        Self { way: self.way, then: Some((cache, invalidate)) }
+    pub(super) fn then(
+        self,
+        cache: Cache,
+        request: RunningRequest,
+        invalidate: Invalidate<R, E>,
+    ) -> Self {
+        Self { way: self.way, then: Some((cache, request, invalidate)) }
     }
 }
 
@@ -83,15 +89,21 @@ impl<F: Future<Output = Result<Response<R>, E>>, R, E> Future for CacheFuture<F,
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.as_mut().project();
-        let response = match this.way.as_mut().project() {
-            Projected::Inner { future } => ready!(future.poll(cx))?.map(CacheBody::inner),
-            Projected::Answered { future } => ready!(future.poll(cx))?,
+        let mut poll = || match this.way.as_mut().project() {
+            Projected::Inner { future } => {
+                future.poll(cx).map_ok(|response| response.map(CacheBody::inner))
+            }
+            Projected::Answered { future } => future.poll(cx),
         };
-        let has_tags = response.extensions().get::<InvalidateTags>().is_some();
-        let Some((cache, invalidate)) = this.then.take_if(|_| has_tags) else {
-            return Poll::Ready(Ok(response));
+        let Some((_, request, _)) = this.then else { return poll() };
+        let result = ready!(request.enter(poll));
+        let has_tags =
+            |response: &Response<_>| response.extensions().get::<InvalidateTags>().is_some();
+        let is_due = request.has_promises() || result.as_ref().is_ok_and(has_tags);
+        let Some((cache, request, invalidate)) = this.then.take_if(|_| is_due) else {
+            return Poll::Ready(result);
         };
-        this.way.set(Way::Answered { future: invalidate(cache, response) });
+        this.way.set(Way::Answered { future: invalidate(cache, request, result) });
         self.poll(cx)
     }
 }

@@ -11,7 +11,9 @@ use super::dispatch::dispatch;
 use super::precompress::Precompressor;
 use super::write::{self, Write};
 use super::{CacheBody, CacheFuture, Inner, InnerBody, PolicyFuture, client};
+use crate::engine::request::RunningRequest;
 use crate::error::BoxError;
+use crate::route::Route;
 use crate::{Cache, CachePolicy};
 
 /// Hands a [`Cache`] to the policies and handlers under it, as a request extension, and acts
@@ -171,16 +173,17 @@ impl<S> CacheService<S> {
         if is_outermost {
             client::note(&mut request, cache.credentials());
         }
-        let call = match &self.layer.default_policy {
+        let mut running = RunningRequest::new(Route::of(request.extensions()));
+        let call = running.enter(|| match &self.layer.default_policy {
             Some(policy) => {
                 CacheFuture::answered(dispatch(&mut self.inner, &policy.rules, request))
             }
             None => CacheFuture::inner(self.inner.call(request)),
-        };
+        });
         if is_read {
-            return call.then(cache.clone(), write::invalidate_after_read);
+            return call.then(cache.clone(), running, write::invalidate_after_read);
         }
-        let write = write::invalidate_after_write(cache.clone(), call);
+        let write = write::invalidate_after_write(cache.clone(), running, call);
         CacheFuture::answered(match self.layer.finishes_writes {
             true => PolicyFuture::pending(Write::new(cache, Vec::new(), write).finish(|_| None)),
             false => PolicyFuture::pending(write),

@@ -17,13 +17,14 @@ pub(crate) mod reuse;
 pub(crate) mod rules;
 pub(crate) mod target;
 pub(crate) mod template;
+pub(crate) mod ttl_override;
 pub(crate) mod unkeyed;
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use self::parts::{CacheTags, CacheTtl, InvalidateTags, NoStore};
+pub use self::parts::{CacheTags, CacheTtl, IntoTags, InvalidateTags, NoStore};
 use self::rules::{Derived, Mode, Rules};
 use crate::store::entry::MAX_TTL;
 use crate::telemetry::mistakes::advise;

@@ -25,9 +25,47 @@ use std::time::Duration;
 pub struct CacheTags(pub(crate) Vec<String>);
 
 impl CacheTags {
-    /// Tags from any strings.
-    pub fn new(tags: impl IntoIterator<Item: AsRef<str>>) -> Self {
-        Self(tags.into_iter().map(|tag| tag.as_ref().to_owned()).collect())
+    /// One tag, or any list of them.
+    pub fn new<Kind>(tags: impl IntoTags<Kind>) -> Self {
+        Self(tags.into_tags())
+    }
+}
+
+/// One tag as a `&str` or a `String`, or anything that iterates over strings. `Kind` tells which, and is inferred.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is neither a tag nor a list of tags",
+    note = "give a string, or a list of strings; make a tag from an id with `format!(\"product:{{id}}\")`"
+)]
+pub trait IntoTags<Kind>: sealed::Tags<Kind> {}
+
+impl<I: IntoIterator<Item: AsRef<str>>> IntoTags<sealed::Many> for I {}
+impl IntoTags<sealed::One> for &str {}
+impl IntoTags<sealed::One> for String {}
+impl IntoTags<sealed::One> for &String {}
+
+#[allow(
+    missing_debug_implementations,
+    unnameable_types,
+    reason = "they only choose an implementation"
+)]
+mod sealed {
+    pub enum One {}
+    pub enum Many {}
+
+    pub trait Tags<Kind> {
+        fn into_tags(self) -> Vec<String>;
+    }
+
+    impl<I: IntoIterator<Item: AsRef<str>>> Tags<Many> for I {
+        fn into_tags(self) -> Vec<String> {
+            self.into_iter().map(|tag| tag.as_ref().to_owned()).collect()
+        }
+    }
+
+    impl<T: Into<String>> Tags<One> for T {
+        fn into_tags(self) -> Vec<String> {
+            vec![self.into()]
+        }
     }
 }
 
@@ -78,9 +116,9 @@ pub struct NoStore;
 pub struct InvalidateTags(pub(crate) Vec<String>);
 
 impl InvalidateTags {
-    /// Tags from any strings.
-    pub fn new(tags: impl IntoIterator<Item: AsRef<str>>) -> Self {
-        Self(CacheTags::new(tags).0)
+    /// One tag, or any list of them.
+    pub fn new<Kind>(tags: impl IntoTags<Kind>) -> Self {
+        Self(tags.into_tags())
     }
 }
 

@@ -28,6 +28,8 @@ pub(crate) struct RequestFacts<'a> {
     pub(crate) route: Option<&'a str>,
     pub(crate) nesting: Nesting,
     pub(crate) credentials: &'a Credentials,
+    /// The cache's, if it has one.
+    pub(crate) version: Option<&'a [u8; 8]>,
     /// What [`special_fields`] makes of its fields.
     pub(crate) special_fields: Option<&'a HeaderMap>,
 }
@@ -117,6 +119,9 @@ impl RequestFacts<'_> {
             for (name, value) in self.fragment().lines(headers).filter(|line| !is_keyed(line.0)) {
                 hasher.part("fragment field").part(name).part(value);
             }
+        }
+        if let Some(version) = self.version {
+            hasher.part("cache version").part(version);
         }
         if let Some(outer_scopes) = nesting.outer_scopes {
             hasher.part("outer scopes").part(outer_scopes.to_be_bytes());

@@ -9,8 +9,15 @@ use super::rules::{Mode, Rules};
 use crate::store::entry::{Entry, Lifetime};
 use crate::store::reuse::{Failure, Reuse};
 
-pub(crate) fn reuse(rules: &Rules, entry: &Entry, request: &HeaderMap, now: Instant) -> Reuse {
-    let (lifetime, elapsed) = (&entry.lifetime, entry.elapsed(now));
+/// `lifetime` is the entry's, unless its TTL is overridden.
+pub(crate) fn reuse(
+    rules: &Rules,
+    entry: &Entry,
+    lifetime: &Lifetime,
+    request: &HeaderMap,
+    now: Instant,
+) -> Reuse {
+    let elapsed = entry.elapsed(now);
     if is_declined(rules, lifetime, elapsed, request) {
         return Reuse::Declined;
     }
@@ -60,14 +67,20 @@ fn is_declined(rules: &Rules, lifetime: &Lifetime, elapsed: Duration, request: &
 
 /// Whether an entry may be served in place of a failure (RFC 5861 §4). A cache that can't
 /// reach its origin may also serve one that says nothing against it (RFC 9111 §4.2.4).
-pub(crate) fn covers(rules: &Rules, failure: Failure, entry: &Entry, now: Instant) -> bool {
+pub(crate) fn covers(
+    rules: &Rules,
+    failure: Failure,
+    entry: &Entry,
+    lifetime: &Lifetime,
+    now: Instant,
+) -> bool {
     let unreachable = || {
         let terms = rules.terms(&entry.content.headers);
         terms.tolerates_stale()
             && terms.directives.stale_if_error.is_none()
-            && entry.lifetime.fresh > Duration::ZERO
+            && lifetime.fresh > Duration::ZERO
     };
-    entry.elapsed(now) < entry.lifetime.if_error.max(entry.lifetime.fresh)
+    entry.elapsed(now) < lifetime.if_error.max(lifetime.fresh)
         || (failure == Failure::Service
             && rules.mode == Mode::FromHeaders
             && entry.is_kept(now)

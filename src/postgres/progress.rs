@@ -28,7 +28,7 @@ pub(super) struct Shared {
     /// Until then, `connect` reports the errors that waiting won't mend.
     is_connected: AtomicBool,
     #[cfg(feature = "metrics")]
-    gauges: [metrics::Gauge; 3],
+    gauges: [crate::telemetry::series::Series; 3],
 }
 
 #[derive(Clone)]
@@ -175,8 +175,8 @@ impl Shared {
         #[cfg(feature = "metrics")]
         {
             let (stats, [lag, standby_lag, problems]) = (self.stats(), &self.gauges);
-            lag.set(stats.lag);
-            standby_lag.set(stats.standby_lag);
+            lag.set(stats.lag.as_secs_f64());
+            standby_lag.set(stats.standby_lag.as_secs_f64());
             problems.set(stats.problems.len() as f64);
         }
     }
@@ -248,7 +248,7 @@ impl Progress {
 }
 
 #[cfg(feature = "metrics")]
-fn gauges(cache: &str) -> [metrics::Gauge; 3] {
+fn gauges(cache: &str) -> [crate::telemetry::series::Series; 3] {
     [
         (
             "output_cache_postgres_lag_seconds",
@@ -258,7 +258,8 @@ fn gauges(cache: &str) -> [metrics::Gauge; 3] {
         ("output_cache_postgres_problems", "Failing connections and broken watches"),
     ]
     .map(|(name, description)| {
-        metrics::describe_gauge!(name, description);
-        metrics::gauge!(name, "cache" => cache.to_owned())
+        let gauge = crate::telemetry::series::Metric::Gauge(name, description);
+        gauge.describe();
+        gauge.series(&[("cache", cache)])
     })
 }

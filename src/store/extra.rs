@@ -1,6 +1,8 @@
 //! The parts that few entries have. They stay encoded until they are needed, and a reader skips
 //! those of a kind that it doesn't know.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use http::HeaderMap;
 
@@ -13,6 +15,7 @@ const EXTENSION: u64 = 2;
 const SOURCE: u64 = 3;
 const REQUEST_FIELD: u64 = 4;
 const BINDING: u64 = 5;
+const OWN_TTL: u64 = 6;
 
 /// Any number of parts, each with its kind and its length.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -94,6 +97,17 @@ impl Extra {
 
     pub(crate) fn is_binding(&self) -> bool {
         self.parts(BINDING).next().is_some()
+    }
+
+    /// Notes how long it would have been fresh, had its TTL not been overridden.
+    pub(crate) fn add_own_ttl(&mut self, ttl: Duration) {
+        let mut part = Vec::new();
+        put_number(&mut part, ttl.as_millis() as u64);
+        self.add(OWN_TTL, [part]);
+    }
+
+    pub(crate) fn own_ttl(&self) -> Option<Duration> {
+        number(&mut self.parts(OWN_TTL).next()?).map(Duration::from_millis)
     }
 
     fn add(&mut self, kind: u64, parts: impl IntoIterator<Item = Vec<u8>>) {

@@ -1,6 +1,7 @@
 //! What a write has made outdated: by its scopes for the store, and by its name for a CDN.
 
 use super::scope::Scope;
+use crate::telemetry::invalidations::Named;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Outdated {
@@ -48,6 +49,18 @@ impl Outdated {
 
     pub(crate) fn ending(self, ending: Ending) -> Self {
         Self { ending, ..self }
+    }
+
+    pub(crate) fn describe(&self) -> Named<'_> {
+        let (kind, name) = match &self.name {
+            Name::All => ("everything", ""),
+            Name::Tag(tag) => ("tag", &**tag),
+            Name::Namespace(namespace) => ("namespace", &**namespace),
+            Name::Path(path) => ("path", &**path),
+            #[cfg(feature = "values")]
+            Name::Value => ("value", ""),
+        };
+        Named { kind, name, is_soft: self.ending == Ending::Expired }
     }
 
     /// The distinct scopes of them all. They are only expired if that is enough for each.

@@ -9,6 +9,7 @@ use tracing::field::Empty;
 
 use super::findings::{self, AuditResult, RequestDifference};
 use super::histogram::Histogram;
+use super::invalidations::{self, Named};
 #[cfg(feature = "metrics")]
 use super::metrics::CacheMetrics;
 use super::routes::{RouteId, Routes};
@@ -17,6 +18,8 @@ use crate::Reason;
 use crate::telemetry::Outcome;
 
 pub(crate) struct Counters {
+    #[cfg(feature = "admin")]
+    name: String,
     routes: Routes,
     invalidations: AtomicU64,
     failed_invalidations: AtomicU64,
@@ -24,6 +27,8 @@ pub(crate) struct Counters {
     failed_purges: AtomicU64,
     store_errors: AtomicU64,
     store_latency: Histogram,
+    #[cfg(feature = "admin")]
+    history: std::sync::Mutex<invalidations::History>,
     #[cfg(feature = "write-behind")]
     write_queues: super::write_queues::WriteQueues,
     #[cfg(feature = "metrics")]
@@ -37,6 +42,8 @@ pub(crate) struct Counters {
 impl Counters {
     pub(crate) fn new(name: &str) -> Self {
         Self {
+            #[cfg(feature = "admin")]
+            name: name.to_owned(),
             routes: Routes::new(),
             invalidations: AtomicU64::new(0),
             failed_invalidations: AtomicU64::new(0),
@@ -44,11 +51,19 @@ impl Counters {
             failed_purges: AtomicU64::new(0),
             store_errors: AtomicU64::new(0),
             store_latency: Histogram::default(),
+            #[cfg(feature = "admin")]
+            history: Default::default(),
             #[cfg(feature = "write-behind")]
             write_queues: super::write_queues::WriteQueues::new(name),
             #[cfg(feature = "metrics")]
             exported: CacheMetrics::new(name),
         }
+    }
+
+    /// The cache's prefix.
+    #[cfg(feature = "admin")]
+    pub(crate) fn name(&self) -> &str {
+        &self.name
     }
 
     pub(crate) fn route(&self, pattern: Option<&str>) -> RouteId {
@@ -152,9 +167,9 @@ impl Counters {
 
     /// A fill starts to wait in a queue, and does so until the result is dropped.
     pub(crate) fn fill_queued(&self, route: RouteId) -> QueuedFill<'_> {
-        self.routes.get(route).join_queue();
+        let length = self.routes.get(route).join_queue();
         #[cfg(feature = "metrics")]
-        self.exported.join_queue(&self.routes.get(route).pattern);
+        self.exported.queue(&self.routes.get(route).pattern, length, None);
         QueuedFill { counters: self, route, since: Instant::now() }
     }
 
@@ -163,6 +178,45 @@ impl Counters {
         if route.set_fill_limit(limit) {
             #[cfg(feature = "metrics")]
             self.exported.fill_limit(&route.pattern, limit);
+        }
+    }
+
+    /// An invalidation of these names starts, for a request on `route`.
+    pub(crate) fn trace_invalidation<'a>(
+        &self,
+        names: impl ExactSizeIterator<Item = Named<'a>> + Clone,
+        route: &str,
+    ) {
+        if names.len() > 0 {
+            #[cfg(feature = "admin")]
+            crate::util::lock(&self.history).note(names.clone(), route);
+            invalidations::log(names, route);
+        }
+    }
+
+    #[cfg(feature = "admin")]
+    pub(crate) fn latest_and_most_frequent_invalidations(
+        &self,
+        count: usize,
+    ) -> [Vec<invalidations::Seen>; 2] {
+        crate::util::lock(&self.history).latest_and_most_frequent(count)
+    }
+
+    /// How long ago a route in the statistics last had this reason.
+    #[cfg(feature = "admin")]
+    pub(crate) fn time_since(&self, pattern: &str, reason: Reason) -> Duration {
+        let pattern = Some(pattern).filter(|pattern| *pattern != crate::route::OTHER);
+        self.routes.get(self.route(pattern)).time_since(reason)
+    }
+
+    /// Called about once a second while there are requests.
+    pub(crate) fn tick(&self, pauses: usize) {
+        #[cfg(feature = "metrics")]
+        {
+            self.exported.renew(pauses);
+            for route in self.routes.iter() {
+                self.exported.renew_route(&route.pattern, &route.exported, route.fill_limit());
+            }
         }
     }
 
@@ -239,8 +293,8 @@ pub(crate) struct QueuedFill<'a> {
 impl Drop for QueuedFill<'_> {
     fn drop(&mut self) {
         let (route, waited) = (self.counters.routes.get(self.route), self.since.elapsed());
-        route.leave_queue(waited);
+        let _length = route.leave_queue(waited);
         #[cfg(feature = "metrics")]
-        self.counters.exported.leave_queue(&route.pattern, waited);
+        self.counters.exported.queue(&route.pattern, _length, Some(waited));
     }
 }

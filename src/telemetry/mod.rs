@@ -5,6 +5,7 @@ mod audits;
 mod counters;
 mod findings;
 mod histogram;
+pub(crate) mod invalidations;
 #[cfg(feature = "metrics")]
 mod metrics;
 pub(crate) mod mistakes;
@@ -13,6 +14,8 @@ mod reason;
 mod routes;
 #[cfg(feature = "semantic")]
 mod semantic;
+#[cfg(feature = "metrics")]
+pub(crate) mod series;
 mod stats;
 #[cfg(all(feature = "write-behind", feature = "metrics"))]
 mod write_metrics;

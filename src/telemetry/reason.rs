@@ -113,7 +113,7 @@ reasons! {
     CspNonce = "csp-nonce",
     /// The body is empty, and the response has an extension that `keep_extension` doesn't name.
     Extension = "extension",
-    /// The route has `InvalidateTags` or `Invalidates::on_reads`, so it writes, which a hit wouldn't do.
+    /// The route has `InvalidateTags`, `invalidate_after_request` or `Invalidates::on_reads`, so it writes, which a hit wouldn't do.
     Wrote = "wrote",
     /// `Invalidates` did nothing, since the method is a read. `on_reads()` changes that.
     ReadNotInvalidating = "read-not-invalidating",
@@ -121,6 +121,8 @@ reasons! {
     ContentEncoding = "content-encoding",
     /// The stream reports an error in one of its events, as a language model's does after its 200.
     ErrorEvent = "error-event",
+    /// The route, or the whole cache, is paused.
+    Paused = "paused",
 }
 
 impl Reason {

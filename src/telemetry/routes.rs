@@ -44,6 +44,9 @@ pub(super) struct Route {
     pub(super) pattern: Box<str>,
     stripes: [Stripe; STRIPES],
     reasons: [AtomicU64; Reason::ALL.len()],
+    /// When each was last given, in milliseconds of Unix time.
+    #[cfg(feature = "admin")]
+    reasons_seen: [AtomicU64; Reason::ALL.len()],
     queue_length: AtomicU64,
     /// Zero stands for none.
     fill_limit: AtomicU64,
@@ -94,7 +97,7 @@ impl Routes {
     }
 
     pub(super) fn get(&self, id: RouteId) -> &Route {
-        self.slots[id.0].get_or_init(|| Route::new("(other)"))
+        self.slots[id.0].get_or_init(|| Route::new(crate::route::OTHER))
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Route> {
@@ -108,6 +111,8 @@ impl Route {
             pattern: pattern.into(),
             stripes: Default::default(),
             reasons: std::array::from_fn(|_| AtomicU64::new(0)),
+            #[cfg(feature = "admin")]
+            reasons_seen: std::array::from_fn(|_| AtomicU64::new(0)),
             queue_length: AtomicU64::new(0),
             fill_limit: AtomicU64::new(0),
             queue_waits: Histogram::default(),
@@ -136,7 +141,16 @@ impl Route {
         }
         if let Some(reason) = outcome.reason() {
             self.reasons[reason as usize].fetch_add(1, Relaxed);
+            #[cfg(feature = "admin")]
+            self.reasons_seen[reason as usize].store(unix_millis(), Relaxed);
         }
+    }
+
+    #[cfg(feature = "admin")]
+    pub(super) fn time_since(&self, reason: Reason) -> Duration {
+        Duration::from_millis(
+            unix_millis().saturating_sub(self.reasons_seen[reason as usize].load(Relaxed)),
+        )
     }
 
     pub(super) fn count_shadowed(&self) {
@@ -152,13 +166,19 @@ impl Route {
         lock(&self.semantic)
     }
 
-    pub(super) fn join_queue(&self) {
-        self.queue_length.fetch_add(1, Relaxed);
+    /// Returns the queue's length, as does the next.
+    pub(super) fn join_queue(&self) -> u64 {
+        self.queue_length.fetch_add(1, Relaxed) + 1
     }
 
-    pub(super) fn leave_queue(&self, waited: Duration) {
+    pub(super) fn leave_queue(&self, waited: Duration) -> u64 {
         self.queue_waits.record(waited);
-        self.queue_length.fetch_sub(1, Relaxed);
+        self.queue_length.fetch_sub(1, Relaxed) - 1
+    }
+
+    #[cfg(feature = "metrics")]
+    pub(super) fn fill_limit(&self) -> u64 {
+        self.fill_limit.load(Relaxed)
     }
 
     /// Returns `true` if it has changed.
@@ -200,4 +220,9 @@ impl Route {
             time_saved: Duration::from_micros(sum(|stripe| &stripe.microseconds_saved)),
         }
     }
+}
+
+#[cfg(feature = "admin")]
+fn unix_millis() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }

@@ -1,6 +1,6 @@
 //! What the cache has done, as a snapshot.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::audits::Audits;
@@ -16,6 +16,13 @@ pub struct Stats {
     /// `(values)`, and requests that matched no pattern under `(other)`, as do all patterns
     /// after the first 512.
     pub routes: BTreeMap<String, Requests>,
+    /// Whether everything is [paused](crate::Cache::pause_all). Like the next two, it is the whole fleet's, as this
+    /// instance last heard it. One without requests doesn't ask.
+    pub is_paused: bool,
+    /// The routes that are [paused](crate::Cache::pause) by name.
+    pub paused_routes: BTreeSet<String>,
+    /// The routes whose TTL is [overridden](crate::Cache::override_ttl).
+    pub ttl_overrides: BTreeMap<String, Duration>,
     /// Invalidations that succeeded.
     pub invalidations: u64,
     /// Invalidations that failed, those of [`Invalidates`](crate::Invalidates) included.

@@ -2,54 +2,60 @@
 
 use std::time::Duration;
 
-use ::metrics::{Counter, Gauge, Unit, counter, describe_counter, describe_gauge, gauge};
+use super::series::Metric::{self, Counter, Gauge};
+use super::series::Series;
 
-const WRITES: &str = "output_cache_writes_total";
-const FAILURES: &str = "output_cache_write_failures_total";
-const UNKNOWN_FIELDS: &str = "output_cache_write_unknown_fields_total";
-const DEPTH: &str = "output_cache_write_queue_depth";
-const OLDEST_AGE: &str = "output_cache_write_queue_oldest_seconds";
-const SET_ASIDE: &str = "output_cache_write_queue_set_aside";
+const WRITES: Metric =
+    Counter("output_cache_writes_total", "Writes to a write-behind queue, by queue and result");
+const FAILURES: Metric = Counter(
+    "output_cache_write_failures_total",
+    "Failed calls of a writer, and records that didn't decode",
+);
+const UNKNOWN_FIELDS: Metric = Counter(
+    "output_cache_write_unknown_fields_total",
+    "Claims of a record with a field that its type here lacks",
+);
+const DEPTH: Metric =
+    Gauge("output_cache_write_queue_depth", "Keys with a write that is on its way to the database");
+const OLDEST_AGE: Metric =
+    Gauge("output_cache_write_queue_oldest_seconds", "How long the oldest of those has waited");
+const SET_ASIDE: Metric =
+    Gauge("output_cache_write_queue_set_aside", "Records that kept failing, and were set aside");
 
 pub(super) struct WriteMetrics {
     /// In the order of `WriteEvent`.
-    counts: [Counter; 5],
-    depth: Gauge,
-    oldest_age: Gauge,
-    set_aside: Gauge,
+    counts: [Series; 5],
+    levels: [Series; 3],
 }
 
 impl WriteMetrics {
     pub(super) fn new(cache: &str, queue: &str) -> Self {
-        describe_counter!(WRITES, "Writes to a write-behind queue, by queue and result");
-        describe_counter!(FAILURES, "Failed calls of a writer, and records that didn't decode");
-        describe_counter!(
-            UNKNOWN_FIELDS,
-            "Claims of a record with a field that its type here lacks"
-        );
-        describe_gauge!(DEPTH, "Keys with a write that is on its way to the database");
-        describe_gauge!(OLDEST_AGE, Unit::Seconds, "How long the oldest of those has waited");
-        describe_gauge!(SET_ASIDE, "Records that kept failing, and were set aside");
-        let labels = [("cache", cache.to_owned()), ("queue", queue.to_owned())];
-        let writes = |result: &str| {
-            counter!(WRITES, &[&labels[..], &[("result", result.to_owned())]].concat())
-        };
-        let (failures, unknown) = (counter!(FAILURES, &labels), counter!(UNKNOWN_FIELDS, &labels));
-        Self {
-            counts: [writes("accepted"), writes("refused"), writes("written"), failures, unknown],
-            depth: gauge!(DEPTH, &labels),
-            oldest_age: gauge!(OLDEST_AGE, &labels),
-            set_aside: gauge!(SET_ASIDE, &labels),
-        }
+        [WRITES, FAILURES, UNKNOWN_FIELDS, DEPTH, OLDEST_AGE, SET_ASIDE]
+            .into_iter()
+            .for_each(Metric::describe);
+        let plain = |metric: Metric| metric.series(&[("cache", cache), ("queue", queue)]);
+        let writes =
+            |result| WRITES.series(&[("cache", cache), ("queue", queue), ("result", result)]);
+        let counts = [
+            writes("accepted"),
+            writes("refused"),
+            writes("written"),
+            plain(FAILURES),
+            plain(UNKNOWN_FIELDS),
+        ];
+        counts.iter().for_each(|counter| counter.add(0));
+        Self { counts, levels: [DEPTH, OLDEST_AGE, SET_ASIDE].map(plain) }
     }
 
     pub(super) fn count(&self, event: usize, times: u64) {
-        self.counts[event].increment(times);
+        self.counts[event].add(times);
     }
 
     pub(super) fn set_levels(&self, depth: u64, oldest_age: Duration, set_aside: u64) {
-        self.depth.set(depth as f64);
-        self.oldest_age.set(oldest_age);
-        self.set_aside.set(set_aside as f64);
+        for (gauge, level) in
+            self.levels.iter().zip([depth as f64, oldest_age.as_secs_f64(), set_aside as f64])
+        {
+            gauge.set(level);
+        }
     }
 }

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use crate::util::lock;
 
 /// One write-behind queue.
@@ -17,6 +19,8 @@ pub struct WriteQueue {
     pub depth: u64,
     /// How long the oldest of those writes has waited.
     pub oldest_age: Duration,
+    /// How long ago the store last answered. `oldest_age` counts on meanwhile.
+    pub figures_age: Duration,
     /// Records that kept failing, and wait for you to retry or discard them.
     pub set_aside: u64,
     /// The size of all the keys, values and tags in the queue.
@@ -53,6 +57,7 @@ pub(crate) struct WriteQueues {
 
 pub(crate) struct WriteCounters {
     figures: Mutex<WriteQueue>,
+    heard_at: Mutex<Instant>,
     place: QueuePlace,
     #[cfg(feature = "metrics")]
     exported: super::write_metrics::WriteMetrics,
@@ -79,6 +84,7 @@ impl WriteQueues {
         }
         let new = || WriteCounters {
             figures: Mutex::default(),
+            heard_at: Mutex::new(Instant::now()),
             place: QueuePlace::default(),
             #[cfg(feature = "metrics")]
             exported: super::write_metrics::WriteMetrics::new(&self.cache, name),
@@ -88,7 +94,13 @@ impl WriteQueues {
     }
 
     pub(super) fn snapshot(&self) -> BTreeMap<String, WriteQueue> {
-        let figures = |counters: &WriteCounters| lock(&counters.figures).clone();
+        let figures = |counters: &WriteCounters| {
+            let (figures, figures_age) =
+                (lock(&counters.figures).clone(), lock(&counters.heard_at).elapsed());
+            let oldest_age =
+                if figures.depth > 0 { figures.oldest_age + figures_age } else { Duration::ZERO };
+            WriteQueue { oldest_age, figures_age, ..figures }
+        };
         lock(&self.queues).iter().map(|(name, queue)| (name.clone(), figures(queue))).collect()
     }
 }
@@ -108,6 +120,7 @@ impl WriteCounters {
     }
 
     pub(crate) fn set_levels(&self, depth: u64, oldest_age: Duration, set_aside: u64, bytes: u64) {
+        *lock(&self.heard_at) = Instant::now();
         let mut figures = lock(&self.figures);
         *figures = WriteQueue { depth, oldest_age, set_aside, bytes, ..*figures };
         #[cfg(feature = "metrics")]

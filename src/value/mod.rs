@@ -200,8 +200,11 @@ impl<D, C> CachedValue<Inline, D, C> {
     {
         if let Some(value) = self.spec.peek() {
             return Ok(value);
-        } else if self.spec.bypasses() {
-            return load().await;
+        } else if self.spec.bypasses().await {
+            let loaded = load().await;
+            return loaded.inspect(|value| {
+                self.spec.pass_on(&self.spec.declared(None, value, &self.declare))
+            });
         }
         let rule = ValueRule { spec: self.spec, can_refresh: false };
         if rule.spec.is_shadowed() {
@@ -256,8 +259,11 @@ impl<D: Send + Sync + 'static, C> CachedValue<Background, D, C> {
     {
         if let Some(value) = self.spec.peek() {
             return Ok(value);
-        } else if self.spec.bypasses() {
-            return load().await;
+        } else if self.spec.bypasses().await {
+            let loaded = load().await;
+            return loaded.inspect(|value| {
+                self.spec.pass_on(&self.spec.declared(None, value, &self.declare))
+            });
         }
         let rule = ValueRule { spec: self.spec, can_refresh: true };
         if rule.spec.is_shadowed() {

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use tracing::Span;
 
 use super::{Declare, Declared};
-use crate::engine::{Draft, Fill, HandlerId, Lookup, Query, Verdict, nested};
+use crate::engine::{Draft, Fill, HandlerId, Lookup, Query, Standing, Verdict, nested};
 use crate::fill_options::FillOptions;
 use crate::store::codec;
 use crate::store::entry::{Ageing, Content, DEFAULT_MAX_BODY, Entry};
@@ -22,7 +22,7 @@ use crate::telemetry::{Outcome, Tier};
 use crate::{Cache, Error, Reason};
 
 /// What values count under, in place of a route pattern.
-const ROUTE: Option<&str> = Some("(values)");
+const ROUTE: Option<&str> = Some(crate::route::VALUES);
 
 const OTHER_NAMESPACE: &str = "a value was stored under another namespace, so this read is a miss; a \
     namespace is no part of the key, so put what tells them apart, such as the tenant, in the key too";
@@ -69,11 +69,14 @@ impl Spec {
     /// Each type has an entry of its own, so old and new instances don't overwrite each other's.
     /// The size tells of new fields that serialization leaves out.
     pub(super) fn key<T>(&self) -> Key {
-        let key = KeyHasher::new("typed")
-            .part(self.name.as_bytes())
+        let mut key = KeyHasher::new("typed");
+        key.part(self.name.as_bytes())
             .part(std::any::type_name::<T>())
-            .part(size_of::<T>().to_string())
-            .finish();
+            .part(size_of::<T>().to_string());
+        if let Some(version) = self.cache.version() {
+            key.part(version);
+        }
+        let key = key.finish();
         if self.is_shadowed() { key.in_shadow() } else { key }
     }
 
@@ -101,12 +104,21 @@ impl Spec {
         self.scopes.truncate(MAX_SCOPES + 1);
     }
 
-    /// Whether the cache is disabled, in which case the read is counted as a bypass.
-    pub(super) fn bypasses(&self) -> bool {
-        if self.cache.is_disabled() {
-            self.count(Outcome::Bypass(Reason::Disabled), &self.span());
-        }
-        self.cache.is_disabled()
+    /// Whether the cache is disabled or paused, in which case the read is counted as a bypass.
+    pub(super) async fn bypasses(&self) -> bool {
+        let reason = match self.cache.is_disabled() {
+            true => Reason::Disabled,
+            false if self.is_paused().await => Reason::Paused,
+            false => return false,
+        };
+        // The page that asks may be cached all the same.
+        nested::depend_on(&self.scopes, &self.tags);
+        self.count(Outcome::Bypass(reason), &self.span());
+        true
+    }
+
+    async fn is_paused(&self) -> bool {
+        self.cache.engine().known_standing(ROUTE).await == Standing::Paused
     }
 
     /// Starts a read. The page or value that asks depends on this one even if nothing comes of it:
@@ -121,7 +133,7 @@ impl Spec {
         &self,
         assumed_size: usize,
     ) -> Option<T> {
-        if self.bypasses() {
+        if self.bypasses().await {
             return None;
         }
         let mut lookup = self.lookup::<T>(assumed_size);
@@ -165,6 +177,8 @@ impl Spec {
     pub(super) async fn replace<T>(&self, mut draft: Draft) -> Result<(), Error> {
         if self.cache.is_disabled() {
             return Ok(());
+        } else if self.is_paused().await {
+            return self.remove().await;
         }
         let mut scopes = self.scopes.clone();
         scopes.extend(&draft.declared);
@@ -228,9 +242,11 @@ impl Spec {
     /// which passes its scopes on.
     pub(super) fn peek<T: Serialize + DeserializeOwned>(&self) -> Option<T> {
         let (engine, key, now) = (self.cache.engine(), self.key::<T>(), Instant::now());
-        let local =
-            (!engine.near_tier_is_behind() && !nested::is_inside_fill() && !self.is_shadowed())
-                .then(|| engine.local().get(&key, &|_| key, now).1)??;
+        let needs_engine = engine.near_tier_is_behind()
+            || nested::is_inside_fill()
+            || self.is_shadowed()
+            || engine.standing(ROUTE, now) != Standing::Normal;
+        let local = (!needs_engine).then(|| engine.local().get(&key, &|_| key, now).1)??;
         let is_due = local.lifetime().is_expiring(self.ageing.refresh_ahead, local.elapsed(now));
         let will_do = !is_due && self.is_among(local.scopes());
         let value = will_do.then(|| codec::decode(&local.body()))??;

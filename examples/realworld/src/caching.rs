@@ -21,7 +21,7 @@
 use std::time::Duration;
 
 use axum::http::StatusCode;
-use tower_output_cache::{CachePolicy, CacheTags, InvalidateTags};
+use tower_output_cache::{Cache, CachePolicy, CacheTags, InvalidateTags};
 
 use crate::db::{Article, ArticleId, ArticleList, Comment, Filter, Profile, User, UserId};
 
@@ -57,21 +57,26 @@ pub fn for_everyone() -> CachePolicy {
 
 // What each page shows.
 
-pub fn shows_profile(reader: Option<UserId>, profile: &Profile) -> CacheTags {
-    page_tags(reader, [format!("user:{}", profile.id)])
+/// Every profile on a page says whether its reader follows it. The `Reader` extractor calls this.
+pub fn is_read_by(cache: &Cache, reader: UserId) {
+    cache.depends_on(format!("follows-of:{reader}"));
 }
 
-pub fn shows_article(reader: Option<UserId>, article: &Article) -> CacheTags {
-    page_tags(reader, article_tags(article))
+pub fn shows_profile(profile: &Profile) -> CacheTags {
+    CacheTags::new(format!("user:{}", profile.id))
 }
 
-pub fn shows_comments(reader: Option<UserId>, on: ArticleId, comments: &[Comment]) -> CacheTags {
+pub fn shows_article(article: &Article) -> CacheTags {
+    CacheTags::new(article_tags(article))
+}
+
+pub fn shows_comments(on: ArticleId, comments: &[Comment]) -> CacheTags {
     let authors = comments.iter().map(|comment| format!("user:{}", comment.author.id));
-    page_tags(reader, authors.chain([format!("comments-on:{on}")]))
+    CacheTags::new(authors.chain([format!("comments-on:{on}")]))
 }
 
-pub fn shows_search(reader: Option<UserId>, filter: &Filter, list: &ArticleList) -> CacheTags {
-    let mut tags = page_tags(reader, list.articles.iter().flat_map(article_tags));
+pub fn shows_search(filter: &Filter, list: &ArticleList) -> CacheTags {
+    let mut tags = CacheTags::new(list.articles.iter().flat_map(article_tags));
     // The search named these users, so it finds nothing once they are renamed.
     let named = filter.authors.iter().flatten().chain(&filter.favorited_by);
     tags.extend(named.map(|user| format!("user:{user}")));
@@ -79,18 +84,13 @@ pub fn shows_search(reader: Option<UserId>, filter: &Filter, list: &ArticleList)
     tags
 }
 
-pub fn shows_feed(reader: UserId, filter: &Filter, list: &ArticleList) -> CacheTags {
+pub fn shows_feed(filter: &Filter, list: &ArticleList) -> CacheTags {
     let followed = filter.authors.iter().flatten().map(|user| format!("articles-by:{user}"));
-    page_tags(Some(reader), list.articles.iter().flat_map(article_tags).chain(followed))
+    CacheTags::new(list.articles.iter().flat_map(article_tags).chain(followed))
 }
 
 fn article_tags(article: &Article) -> [String; 2] {
     [format!("article:{}", article.id), format!("user:{}", article.author.id)]
-}
-
-/// Adds the reader's follows, since every profile on a page says whether the reader follows it.
-fn page_tags(reader: Option<UserId>, shown: impl IntoIterator<Item = String>) -> CacheTags {
-    CacheTags::new(shown.into_iter().chain(reader.map(|user| format!("follows-of:{user}"))))
 }
 
 // What each write changes.
@@ -100,7 +100,7 @@ pub fn user_saved(user: &User) -> InvalidateTags {
 }
 
 pub fn follow_changed(follower: UserId) -> InvalidateTags {
-    InvalidateTags::new([format!("follows-of:{follower}")])
+    InvalidateTags::new(format!("follows-of:{follower}"))
 }
 
 pub fn favorite_changed(user: UserId, article: &Article) -> InvalidateTags {
@@ -108,7 +108,7 @@ pub fn favorite_changed(user: UserId, article: &Article) -> InvalidateTags {
 }
 
 pub fn comment_added_or_deleted(comment: &Comment) -> InvalidateTags {
-    InvalidateTags::new([format!("comments-on:{}", comment.article)])
+    InvalidateTags::new(format!("comments-on:{}", comment.article))
 }
 
 /// Its comments are found by its slug, so they move when that changes.

@@ -17,6 +17,7 @@ pub(crate) struct Inherited {
     sources: HashSet<Source>,
     is_unconfirmed: bool,
     ends: Ends,
+    has_written: bool,
 }
 
 impl Inherited {
@@ -47,6 +48,14 @@ impl Inherited {
     /// `lifetime`, as far as what it read allows. `None` if that sets no limit.
     pub(in crate::engine) fn limit(&self, lifetime: Lifetime) -> Option<Lifetime> {
         self.ends.limit(lifetime)
+    }
+
+    pub(in crate::engine) fn has_written(&self) -> bool {
+        self.has_written
+    }
+
+    pub(super) fn note_write(&mut self) {
+        self.has_written = true;
     }
 
     pub(super) fn add_ends(&mut self, ends: Ends) {

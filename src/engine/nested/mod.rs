@@ -89,6 +89,13 @@ pub(crate) fn end_with(lifetime: crate::store::entry::Lifetime) {
     }
 }
 
+/// The current code writes, which a hit on the fills that it runs in wouldn't do.
+pub(crate) fn note_write() {
+    if let Some(reader) = Reader::current() {
+        reader.chain().for_each(|reader| lock(&reader.fill.inherited).note_write());
+    }
+}
+
 impl Reader {
     pub(super) fn current() -> Option<Self> {
         READER.try_with(Clone::clone).ok().flatten()

@@ -61,7 +61,7 @@ impl Worker {
     }
 
     /// Claims `job` for a task that is about to be spawned. `None` if one is running already.
-    pub(super) fn claim(&self, job: &OnePerRuntime) -> Option<Running> {
+    pub(in crate::engine) fn claim(&self, job: &OnePerRuntime) -> Option<Running> {
         job.start(&self.runtime()?)
     }
 

@@ -26,9 +26,9 @@ pub(super) fn from_this_process(
     rules: &Rules,
     facts @ RequestFacts { parts: request, route, special_fields, .. }: RequestFacts<'_>,
     key: &KeyHasher,
+    now: Instant,
 ) -> Result<Response<Bytes>, Key> {
-    let (entries, counters, now) =
-        (cache.engine().local(), cache.engine().counters(), Instant::now());
+    let (entries, counters) = (cache.engine().local(), cache.engine().counters());
     let outcome = |local: &LocalEntry| Outcome::Hit(entries.tier(), local.cost());
     let serve = |local: &LocalEntry, headers: HeaderMap, body: Bytes| {
         let route = counters.route(route);

@@ -9,14 +9,14 @@ use tokio::time::Instant;
 use super::request::CacheableRequest;
 use super::session::SessionWatch;
 use crate::engine::nested::{self, Reader};
-use crate::engine::{Draft, Fill, NewEntry, Verdict};
+use crate::engine::{Draft, Fill, NewEntry, TtlOverride, Verdict};
 use crate::http::{date, fields, tags, vary};
 use crate::middleware::body::WholeBody;
 use crate::policy::body::{self, Refusal};
 use crate::policy::response::{AnsweredRequest, Storable, make_etag};
 use crate::policy::rules::{Mode, Rules};
 use crate::policy::unkeyed::Unkeyed;
-use crate::policy::{downstream, reuse};
+use crate::policy::{downstream, reuse, ttl_override};
 use crate::store::entry::{Content, Entry, Variant, Vary};
 use crate::store::extra::Extra;
 use crate::store::reuse::Failure;
@@ -121,7 +121,12 @@ impl HandlerCall {
         let all_tags = [&dependencies.tags[..], &declared_tags].concat();
 
         let mut extra = Extra::default();
-        let storable = self.judge(head, length).and_then(|storable| {
+        let storable = self.judge(head, length).and_then(|mut storable| {
+            if let Some(TtlOverride(Some(ttl))) = self.request.ttl_override {
+                storable.lifetime =
+                    ttl_override::for_new_entry(rules, ttl, head, storable.lifetime, &mut extra);
+                (!ttl.is_zero()).then_some(()).ok_or(Reason::NoLifetime)?;
+            }
             rules.extensions.store(&head.extensions, &mut extra)?;
             let fits = length.is_none_or(|length| !self.is_too_large(Some(length), 0));
             fits.then_some(storable).ok_or(Reason::TooLarge)
@@ -235,7 +240,9 @@ impl HandlerCall {
     pub(super) fn stale_can_stand_in(&self, failure: Failure) -> bool {
         let (rules, now) = (&self.request.rules, Instant::now());
         self.stale.as_ref().is_some_and(|stale| {
-            reuse::covers(rules, failure, stale, now) || stale.is_servable(now)
+            let lifetime = self.request.lifetime_of(stale);
+            reuse::covers(rules, failure, stale, &lifetime, now)
+                || stale.elapsed(now) < lifetime.while_revalidating
         })
     }
 

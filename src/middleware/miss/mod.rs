@@ -26,7 +26,9 @@ use super::hit::respond;
 use super::report::Report;
 use super::{Inner, InnerBody, axum, nesting};
 use crate::Reason;
-use crate::engine::{self, Fill, Filled, FrontDoor, Lookup, OnMiss, Refresher, Verdict};
+use crate::engine::{
+    self, Fill, Filled, FrontDoor, Lookup, OnMiss, Refresher, TtlOverride, Verdict,
+};
 use crate::http::{conditional, fields};
 use crate::policy::request::key_with_body;
 use crate::store::entry::Entry;
@@ -56,6 +58,10 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> Miss<S, B, R> {
 
     pub(super) fn require_fresh_for(&mut self, time: Duration) {
         self.request.fresh_for = Some(time);
+    }
+
+    pub(super) fn override_ttl(&mut self, ttl: TtlOverride) {
+        self.request.ttl_override = Some(ttl);
     }
 
     /// Returns the body, which the handler can still read.

@@ -10,16 +10,16 @@ use http::{HeaderMap, HeaderValue, Request, Response};
 use tokio::time::Instant;
 
 use crate::Cache;
-use crate::engine::{EntryRule, HandlerId, Lookup, Query};
+use crate::engine::{EntryRule, HandlerId, Lookup, Query, TtlOverride};
 use crate::middleware::hit::respond;
 use crate::middleware::report::Purged;
 use crate::middleware::{CacheBody, axum};
 use crate::policy::dependencies::Dependencies;
 use crate::policy::request::{hide_cookies, variant_key};
-use crate::policy::reuse;
 use crate::policy::rules::{Audience, Mode, Rules};
 use crate::policy::unkeyed::Unkeyed;
-use crate::store::entry::Entry;
+use crate::policy::{reuse, ttl_override};
+use crate::store::entry::{Entry, Lifetime};
 use crate::store::key::Key;
 use crate::store::reuse::{Failure, Reuse};
 use crate::telemetry::RouteId;
@@ -38,6 +38,7 @@ pub(in crate::middleware) struct CacheableRequest {
     pub(in crate::middleware) dependencies: Dependencies,
     /// If set, an entry that won't stay fresh for this long is filled again while the request waits.
     pub(in crate::middleware) fresh_for: Option<Duration>,
+    pub(in crate::middleware) ttl_override: Option<TtlOverride>,
 }
 
 impl CacheableRequest {
@@ -50,6 +51,12 @@ impl CacheableRequest {
 
     pub(in crate::middleware) fn variant_key(&self, names: &[String]) -> Key {
         variant_key(&self.rules, self.cache.credentials(), (&self.key, names), &self.head.headers)
+    }
+
+    /// How long an entry is good for on this route.
+    pub(in crate::middleware) fn lifetime_of(&self, entry: &Entry) -> Lifetime {
+        self.ttl_override
+            .map_or(entry.lifetime, |TtlOverride(ttl)| ttl_override::of_entry(entry, ttl))
     }
 
     /// The fields that say how much of a response it wants. Under `keep_extension` it gets no range,
@@ -142,14 +149,15 @@ impl<R, E> EntryRule<Answer<R, E>> for CacheableRequest {
     fn reuse(&self, entry: &Entry, now: Instant) -> Reuse {
         // Another instance may have filled it, and then this is the only sight of the response.
         self.note_sharing(&entry.content.headers);
+        let lifetime = self.lifetime_of(entry);
         match self.fresh_for {
-            Some(time) if !entry.is_fresh(now + time) => Reuse::Expired,
-            _ => reuse::reuse(&self.rules, entry, &self.head.headers, now),
+            Some(time) if entry.elapsed(now + time) >= lifetime.fresh => Reuse::Expired,
+            _ => reuse::reuse(&self.rules, entry, &lifetime, &self.head.headers, now),
         }
     }
 
     fn covers(&self, failure: Failure, entry: &Entry, now: Instant) -> bool {
-        reuse::covers(&self.rules, failure, entry, now)
+        reuse::covers(&self.rules, failure, entry, &self.lifetime_of(entry), now)
     }
 
     /// A carried handler sees this request's task-locals, but its response is judged by the leader's

@@ -162,7 +162,13 @@ async fn find_fresh(request: &CacheableRequest) -> Option<(Lookup, Found)> {
 }
 
 fn reuse_of(request: &CacheableRequest, found: &Found) -> Reuse {
-    reuse(&request.rules, &found.entry, &request.head.headers, Instant::now())
+    reuse(
+        &request.rules,
+        &found.entry,
+        &request.lifetime_of(&found.entry),
+        &request.head.headers,
+        Instant::now(),
+    )
 }
 
 fn serve<R, E>(request: &CacheableRequest, lookup: &Lookup, found: &Found) -> Option<Answer<R, E>> {

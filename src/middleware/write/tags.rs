@@ -1,7 +1,11 @@
-//! Acting on a response's [`InvalidateTags`](crate::InvalidateTags), once every layer inside the `CacheLayer` is done.
+//! Invalidating what a request has promised, and its response's [`InvalidateTags`](crate::InvalidateTags),
+//! once every layer inside the `CacheLayer` is done.
+//!
+//! A client that hangs up races with the commit in such a layer: the commit may go through while the
+//! response, with its tags, is dropped. So from its first promise on, a write is run to its end.
 
 use std::future::poll_fn;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::task::Poll;
 
 use http::Response;
@@ -10,23 +14,15 @@ use super::running::Write;
 use super::unheeded::take_on;
 use crate::Cache;
 use crate::engine::PendingWrite;
+use crate::engine::request::{Promises, RunningRequest};
 use crate::middleware::future::Output;
 use crate::middleware::report::OnlyRead;
 use crate::middleware::{CacheBody, PolicyFuture};
-use crate::store::outdated::Outdated;
-use crate::util::lock;
 
+#[cfg(feature = "axum")]
 tokio::task_local! {
-    static PROMISED: Arc<Promised>;
-}
-
-/// The tags that a write's handler has returned, while the layers around it are still at work.
-///
-/// A client that hangs up races with the commit in such a layer: the commit may go through while
-/// the response, with its tags, is dropped. These are invalidated however the request ends.
-struct Promised {
-    cache: Cache,
-    pending: Mutex<Option<PendingWrite>>,
+    /// That of the `CacheLayer`, during a request that may write.
+    static CACHE: Cache;
 }
 
 /// Called as a handler's tags become part of its response.
@@ -35,11 +31,10 @@ pub(in crate::middleware) fn promise(
     tags: &crate::InvalidateTags,
     response: &mut http::Extensions,
 ) {
-    let promised = PROMISED.try_with(|promised| {
-        let start = || PendingWrite::new(Arc::clone(promised.cache.engine()), Vec::new());
-        lock(&promised.pending).get_or_insert_with(start).add(promised.cache.tags(&tags.0));
-    });
-    if promised.is_err() && !tags.0.is_empty() {
+    let promise = |cache: &Cache| {
+        crate::engine::request::promise(cache.engine(), &Vec::from_iter(cache.tags(&tags.0)))
+    };
+    if CACHE.try_with(promise) != Ok(true) && !tags.0.is_empty() {
         response.get_or_insert_default::<super::unheeded::Unheeded>();
     }
 }
@@ -47,40 +42,48 @@ pub(in crate::middleware) fn promise(
 /// Runs a request that may write, and then invalidates the tags that it gave, if any.
 pub(in crate::middleware) async fn invalidate_after_write<R: Send + 'static, E: Send + 'static>(
     cache: Cache,
+    mut request: RunningRequest,
     call: impl Future<Output = Output<R, E>> + Send + 'static,
 ) -> Output<R, E> {
-    let promised = Arc::new(Promised { cache, pending: Mutex::default() });
-    let mut call = Box::pin(PROMISED.scope(Arc::clone(&promised), call));
+    #[cfg(feature = "axum")]
+    let call = CACHE.scope(cache.clone(), call);
+    let promises = request.promises();
+    let mut call = Box::pin(request.clone().run(call));
     // Until there is a promise, a client that hangs up cancels the request as usual.
     let done = poll_fn(|cx| match call.as_mut().poll(cx) {
-        Poll::Pending if lock(&promised.pending).is_none() => Poll::Pending,
+        Poll::Pending if !promises.are_made() => Poll::Pending,
         Poll::Pending => Poll::Ready(None),
         Poll::Ready(result) => Poll::Ready(Some(result)),
     });
     let mut result = match done.await {
         Some(result) => result,
-        None => Write::new(&promised.cache, Vec::new(), call).finish(|_| None).await,
+        None => Write::new(&cache, Vec::new(), call).finish(|_| None).await,
     };
-    let pending = lock(&promised.pending).take();
-    let tags = result.as_ref().ok().and_then(|it| take_on(&promised.cache, it.extensions()));
-    settle(&promised.cache, pending, tags).await;
+    if let Ok(response) = &result {
+        request.enter(|| add_tags_of(response, &cache, &promises));
+    }
+    promises.keep().await;
     let mark =
         result.as_mut().ok().and_then(|response| response.extensions_mut().remove::<OnlyRead>());
     if mark.is_none() {
-        promised.cache.engine().additions().after_write().await;
+        cache.engine().additions().after_write().await;
     }
     result
 }
 
-/// For the rare GET whose response has tags.
-pub(in crate::middleware) fn invalidate_after_read<R: Send + 'static, E: 'static>(
+/// For the rare GET that has promised something, or whose response has tags.
+pub(in crate::middleware) fn invalidate_after_read<R: Send + 'static, E: Send + 'static>(
     cache: Cache,
-    response: Response<CacheBody<R>>,
+    mut request: RunningRequest,
+    result: Result<Response<CacheBody<R>>, E>,
 ) -> PolicyFuture<R, E> {
-    let tags = take_on(&cache, response.extensions());
+    let promises = request.promises();
+    if let Ok(response) = &result {
+        request.enter(|| add_tags_of(response, &cache, &promises));
+    }
     PolicyFuture::pending(async move {
-        settle(&cache, None, tags).await;
-        Ok(response)
+        promises.keep().await;
+        result
     })
 }
 
@@ -91,9 +94,8 @@ pub(in crate::middleware) fn invalidate_unseen<B>(cache: &Cache, response: &Resp
     }
 }
 
-async fn settle(cache: &Cache, promised: Option<PendingWrite>, tags: Option<Vec<Outdated>>) {
-    if promised.is_some() || tags.is_some() {
-        let start = || PendingWrite::new(Arc::clone(cache.engine()), Vec::new());
-        promised.unwrap_or_else(start).settle(tags.unwrap_or_default()).await;
+fn add_tags_of<B>(response: &Response<B>, cache: &Cache, promises: &Promises) {
+    if let Some(tags) = take_on(cache, response.extensions()) {
+        promises.add(cache.engine(), tags);
     }
 }

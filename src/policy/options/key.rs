@@ -27,8 +27,7 @@ impl CachePolicy {
         self.part_of_key("key_cookie", name, |rules| rules.key_cookies.push(name.to_owned()))
     }
 
-    /// Adds a closure's result to the key. `None` is a value like any other. If it depends on a
-    /// header and responses go to a CDN, have the handler name that header in `Vary`.
+    /// Adds a closure's result to the key. `None` is a value like any other.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -39,6 +38,9 @@ impl CachePolicy {
     /// let policy = CachePolicy::ttl(Duration::from_secs(60))
     ///     .key_with(|request| request.extensions.get::<Tenant>().map(|tenant| tenant.0.clone()));
     /// ```
+    ///
+    /// The result can't borrow from the request. If the compiler says "lifetime may not live long enough",
+    /// make it a `String`, as in `.map(str::to_owned)`. For a header as it is, use [`key_header`](Self::key_header).
     ///
     /// A CDN needs a `Vary` for any header that the closure reads. Add it in a layer outside the policy.
     /// The cache obeys the handler's own `Vary`, and would keep an entry for each spelling of that header.

@@ -227,7 +227,7 @@ async fn a_look_up_describes_the_entry_and_never_its_body() {
     .await;
     let expected = json!({
         "cached": true, "fresh": true, "host": "shop.test", "path": "/caf%C3%A9?b=2&a=1&utm_x=1", "status": 200,
-        "age_seconds": 90.0, "ttl_seconds": found["ttl_seconds"], "size_bytes": 15,
+        "age_seconds": 90.0, "ttl_seconds": found["ttl_seconds"], "size_bytes": 15, "namespaces": ["shop:café"],
         "tags": ["item:café", "<b>declared</b>"], "vary": ["x-theme"],
     });
     assert_eq!(found, expected);

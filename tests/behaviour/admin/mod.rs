@@ -1,5 +1,6 @@
 //! What operators see: statistics, traces, the admin routes and their page.
 
 mod api;
+mod incidents;
 mod page;
 mod stats;

@@ -27,6 +27,9 @@ async fn an_operator_signs_in_sees_traffic_purges_a_tag_and_sees_the_miss() {
     page.submit(&token).await;
     page.shows("No request has reached a policy yet").await;
     page.shows("this instance's").await;
+    page.evaluate("window.isOld = true; location.reload()").await;
+    page.until("!window.isOld && !document.getElementById('dashboard')?.hidden").await;
+    page.shows("No request has reached a policy yet").await;
 
     for path in ["/products/1", "/products/1", "/products/1", "/favourites"] {
         visit(path).await;
@@ -72,6 +75,8 @@ async fn an_operator_signs_in_sees_traffic_purges_a_tag_and_sees_the_miss() {
     page.tab_to("sign-out").await;
     page.press("Enter").await;
     page.shows("Admin token").await;
+    let is_clean = "sessionStorage.length == 0 && !document.body.textContent.includes('Invalidated everything')";
+    assert_eq!(page.evaluate(is_clean).await, true);
     assert_eq!(json!(page.complaints), json!([]));
     page.close().await;
 }
@@ -100,7 +105,7 @@ async fn markup_shows_as_text_and_a_store_that_is_down_shows_too() {
 
     redis.server.kill();
     page.press("Enter").await;
-    page.shows("Failed: ").await;
+    page.shows("will be sent again").await;
     page.shows("Store is down").await;
     assert_eq!(json!(page.complaints), json!([]));
     page.close().await;

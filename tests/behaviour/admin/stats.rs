@@ -72,7 +72,7 @@ async fn the_stores_tiers_latency_errors_and_breaker_show() {
     let stats = cache.stats();
     assert_eq!(
         (stats.total.shared_hits, stats.total.local_hits, stats.store_latency.count),
-        (1, 0, 4)
+        (1, 0, 5)
     );
     let latency = stats.store_latency;
     assert!(
@@ -127,4 +127,47 @@ async fn the_fill_queue_shows_in_the_metrics() {
     finish(requests).await;
     shows("output_cache_fill_queue_length", "0");
     shows("output_cache_fill_queue_wait_seconds_sum", "6");
+}
+
+#[tokio::test(start_paused = true)]
+async fn series_reach_a_recorder_that_has_forgotten_them_in_both_versions() {
+    use std::sync::Arc;
+    use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+    use metrics_024::{Counter, Gauge, Histogram, Key, KeyName, Metadata, SharedString, Unit};
+
+    struct Requests(Arc<AtomicU64>);
+    impl metrics_024::Recorder for Requests {
+        fn describe_counter(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+        fn describe_gauge(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+        fn describe_histogram(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+        fn register_counter(&self, key: &Key, _: &Metadata<'_>) -> Counter {
+            let is_wanted = key.name() == "output_cache_requests_total";
+            if is_wanted { Counter::from_arc(Arc::clone(&self.0)) } else { Counter::noop() }
+        }
+        fn register_gauge(&self, _: &Key, _: &Metadata<'_>) -> Gauge {
+            Gauge::noop()
+        }
+        fn register_histogram(&self, _: &Key, _: &Metadata<'_>) -> Histogram {
+            Histogram::noop()
+        }
+    }
+
+    let older = Requests(Arc::default());
+    let _older = metrics_024::set_default_local_recorder(&older);
+    let app = app(Origin::new().route(), CachePolicy::ttl(HOUR));
+    get(&app, "/1").await;
+    // A new recorder knows as little as one whose `idle_timeout` has passed.
+    for _ in 0..2 {
+        let recorder = metrics_exporter_prometheus::PrometheusBuilder::new().build_recorder();
+        let _installed = metrics::set_default_local_recorder(&recorder);
+        tokio::time::sleep(SECOND).await;
+        get(&app, "/1").await;
+        for line in
+            ["outcome=\"local_hit\"} 1", "store_up{cache=\"toc\"} 1", "result=\"failed\"} 0"]
+        {
+            assert!(recorder.handle().render().contains(line), "{line}");
+        }
+    }
+    assert_eq!(older.0.load(SeqCst), 3);
 }

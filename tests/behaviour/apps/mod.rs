@@ -1,6 +1,7 @@
 //! What whole applications do around a cache: rewrites, CDNs, inner layers, gRPC, transactions, and
 //! pages that are built from values.
 
+mod anywhere;
 mod cdn_lifetimes;
 mod cdns;
 mod cdns_beyond_limits;

@@ -3,6 +3,7 @@
 mod access;
 mod cluster;
 mod commits;
+mod controls;
 mod large;
 mod layered;
 mod near;

@@ -24,6 +24,10 @@ impl FromRequestParts<AppState> for Reader {
 
     async fn from_request_parts(request: &mut Parts, state: &AppState) -> Result<Self> {
         if let Some(verified) = request.extensions.get::<UserId>() {
+            // The second time is in the handler, which is inside the page's fill.
+            if let Some(cache) = request.extensions.get() {
+                crate::caching::is_read_by(cache, *verified);
+            }
             return Ok(Self(Some(*verified)));
         }
         let Some(authorization) = request.headers.get(header::AUTHORIZATION) else {

@@ -23,7 +23,7 @@ pub async fn show(
     Path(slug): Path<String>,
 ) -> Result<impl IntoResponse> {
     let article = db.article(reader, &slug).await?;
-    Ok((caching::shows_article(reader, &article), named("article", article)))
+    Ok((caching::shows_article(&article), named("article", article)))
 }
 
 pub async fn publish(

@@ -29,7 +29,7 @@ pub async fn list(
 ) -> Result<impl IntoResponse> {
     let article = db.article_id(&slug).await?;
     let comments = db.comments(reader, article).await?;
-    Ok((caching::shows_comments(reader, article, &comments), named("comments", comments)))
+    Ok((caching::shows_comments(article, &comments), named("comments", comments)))
 }
 
 pub async fn add(

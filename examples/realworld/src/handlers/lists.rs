@@ -29,7 +29,7 @@ pub async fn articles(
         return Ok(Json(ArticleList::default()).into_response());
     };
     let list = db.articles(reader, &filter, paging).await?;
-    Ok((caching::shows_search(reader, &filter, &list), Json(list)).into_response())
+    Ok((caching::shows_search(&filter, &list), Json(list)).into_response())
 }
 
 pub async fn feed(
@@ -39,7 +39,7 @@ pub async fn feed(
 ) -> Result<impl IntoResponse> {
     let filter = Filter { authors: Some(db.followed_by(user).await?), ..Filter::default() };
     let list = db.articles(Some(user), &filter, paging).await?;
-    Ok((caching::shows_feed(user, &filter, &list), Json(list)))
+    Ok((caching::shows_feed(&filter, &list), Json(list)))
 }
 
 pub async fn topics(State(db): State<Db>) -> Result<impl IntoResponse> {

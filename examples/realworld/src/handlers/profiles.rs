@@ -16,7 +16,7 @@ pub async fn show(
     Path(username): Path<String>,
 ) -> Result<impl IntoResponse> {
     let profile = db.profile(reader, &username).await?;
-    Ok((caching::shows_profile(reader, &profile), named("profile", profile)))
+    Ok((caching::shows_profile(&profile), named("profile", profile)))
 }
 
 pub async fn follow(

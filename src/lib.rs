@@ -59,6 +59,7 @@
 #![deny(missing_docs, unreachable_pub)]
 #![warn(missing_debug_implementations)]
 
+// To read the code, follow `middleware/layer.rs`, `middleware/dispatch.rs` and `engine/answer.rs`.
 #[cfg(feature = "admin")]
 mod admin;
 mod builder;

@@ -62,7 +62,7 @@ pub(crate) async fn answer<D: FrontDoor>(mut lookup: Lookup, mut door: D) -> (D:
         let turn = Box::pin(take_turn(&mut lookup, wish, lead, rule, before_waiting));
         let turn = fallback.unless_too_slow(turn).await;
         let (failure, refusal) = match turn {
-            // 4. Fill, and store.
+            // 4. The front door runs the handler, and stores its result with `Fill::end`.
             Ok(Turn::Fill(fill)) => return Box::pin(fill_or_fall_back(door, fill, fallback)).await,
             Ok(Turn::Shared(answer, outcome)) => return (answer, outcome),
             Ok(Turn::LookAgain) => continue,

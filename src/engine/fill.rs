@@ -223,6 +223,8 @@ impl Fill {
         }
     }
 
+    /// It goes one of three ways: to this process alone, to the near tier with the commit behind the
+    /// answer, or to the shared store first.
     async fn store(mut self: Box<Self>, mut new: NewEntry) -> Result<Storing, Reason> {
         if let Some(variant) = &new.variant
             && !self.carriers.all_select(&variant.names, &variant.key)
@@ -243,14 +245,14 @@ impl Fill {
             return self.conclude(new, stored, checked);
         };
 
-        // Under a lease, every invalidation that has returned has been applied here. So the near tier
-        // can do the store's check, and until the commit lands, other instances wait for the lock.
-        // They would look for another lock if the entry changes what its key varies by.
-        let is_covered = new.is_awaited_elsewhere
+        // Answer first, and commit afterwards. Under a lease, every invalidation that has returned has been
+        // applied here, so the near tier can do the store's check. Until the commit lands, other instances
+        // wait for the lock. They would look for another lock if the entry changes what its key varies by.
+        let others_wait_for_lock = new.is_awaited_elsewhere
             && upload.reservation.lock_owner().is_some()
             && (upload.slot == upload.key
                 || new.variant.as_ref().is_some_and(|it| it.key == upload.slot));
-        if is_covered
+        if others_wait_for_lock
             && new.entry.lifetime.is_shareable()
             && engine.local().is_leased()
             && let Some(room) = remote.room_behind(&upload)

@@ -20,7 +20,8 @@ pub(crate) trait FrontDoor: Sized {
 
     fn rule(&self) -> &Self::Rule;
 
-    /// `unusable` is the entry that was found and wouldn't do, and why not.
+    /// `unusable` is the entry that was found and wouldn't do, and why not. It is also called with
+    /// `None` before the first look-up, to ask whether the request may lead, so it must be safe to repeat.
     fn on_miss(&mut self, lookup: &Lookup, unusable: Option<&(Arc<Entry>, Reuse)>) -> OnMiss;
 
     /// The rule, and what to call if the request has to wait. That gives up whatever the request

@@ -287,7 +287,8 @@ impl Lookup {
         self.note_read(&found.entry, Some(self.seen.slot), found.tier.is_none());
     }
 
-    /// Asks the shared store for leave to fill. `None` if there is no such store, or it has failed.
+    /// Begins a fill in the shared store, with `Partition::begin`, which on Redis is `begin.lua`. `None` if
+    /// there is no such store, or it has failed.
     pub(super) async fn reserve(&mut self, conditions: Option<Conditions>) -> Option<Reserved> {
         let (mut budget, Query { engine, key, scopes, .. }) = (self.budget?, &self.query);
         let (remote, scopes) = (engine.remote()?, Arc::clone(scopes));

@@ -1,6 +1,7 @@
-//! The layers. A request's way through them starts in [`dispatch`]. It is answered in [`hit`] if
-//! this process has a fresh entry, and otherwise goes to the engine by way of [`miss`]. Writes and
-//! their invalidations are in [`write`], and what goes around the way, such as an audit, in [`wrappers`].
+//! The layers. A request enters in [`layer`], and meets its policy in [`dispatch`]. It is answered in
+//! [`hit`] if this process has a fresh entry, and otherwise goes to the engine by way of [`miss`].
+//! Writes and their invalidations are in [`write`], and what goes around the way, such as an audit,
+//! in [`wrappers`].
 
 mod axum;
 mod body;

@@ -2,6 +2,10 @@
 //!
 //! A shared store is a set of [`Partition`]s. Each is whole in itself, with its own entries,
 //! stamps, locks and log, so a hit or a fill touches one of them and an invalidation all.
+//!
+//! A scope is something that can be invalidated, such as a tag. Its stamp is a random token, which an
+//! invalidation deletes. An entry is valid while the stamps that it was made under still match. The log
+//! lists the invalidated scopes, for near tiers and for the tags that a handler declares during its fill.
 
 #[cfg(feature = "values")]
 pub(crate) mod codec;
@@ -153,7 +157,7 @@ pub(crate) struct Begin<'a> {
     pub(crate) likely_scopes: Option<&'a [Scope]>,
 }
 
-/// The conditions under which a coalesced fill starts.
+/// What must hold for a fill to start.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Conditions {
     /// What the look-up found. Any other record at the key means [`Began::Changed`].

@@ -43,6 +43,7 @@ pub(crate) enum Staleness {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Storing {
+    /// In the store, or in the near tier with its commit on the way. That commit may still be refused.
     Stored,
     /// It will be stored if its body ends well.
     Streaming,

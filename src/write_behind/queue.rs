@@ -197,8 +197,12 @@ impl Queue {
 
     fn note(&self, levels: &Levels) {
         let Levels { waiting, set_aside, bytes, .. } = *levels;
-        *lock(&self.levels) = *levels;
-        self.counters.set_levels(waiting.count, levels.oldest_age(), set_aside.count, bytes);
+        let mut known = lock(&self.levels);
+        if !levels.is_just_before(&known) {
+            *known = *levels;
+            self.counters.set_levels(waiting.count, levels.oldest_age(), set_aside.count, bytes);
+        }
+        drop(known);
         for lane in [Lane::New, Lane::Retry] {
             if let Some(time) = levels.time_to_batch(lane, &self.settings) {
                 self.alarm(lane).ring_within(time);

@@ -1,5 +1,6 @@
 //! When the near tier may be served. This instance serves its copies only while it holds a lease,
 //! and an invalidation waits until each member has acknowledged it or that member's lease has run out.
+//! The copies themselves are in `store::memory`, and are reached through [`super::local`].
 
 mod demand;
 mod follower;

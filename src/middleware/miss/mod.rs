@@ -1,5 +1,6 @@
 //! A request that this process can't answer at once. It is the engine's front door for responses:
-//! [`request`] says whether an entry will do, and [`fill`] runs the handler to make one.
+//! [`request`] says whether an entry will do, and [`fill`] runs the handler to make one. [`call`]
+//! judges the response, and [`storing`] records its body and ends the engine's fill with it.
 
 pub(super) mod call;
 mod fill;

@@ -175,6 +175,12 @@ pub(crate) struct Tally {
 }
 
 impl Levels {
+    /// Tasks take their answers in any order. One that is over a second older is no straggler: the
+    /// store's clock was set back.
+    pub(crate) fn is_just_before(&self, other: &Self) -> bool {
+        (1..1_000_000).contains(&other.now.saturating_sub(self.now))
+    }
+
     /// How long until a lane has a batch, if nothing else happens. `claim.lua` has the same rule.
     pub(crate) fn time_to_batch(&self, lane: Lane, settings: &Settings) -> Option<Duration> {
         let until = |time: u64| Duration::from_micros(time.saturating_sub(self.now));

@@ -76,7 +76,7 @@ async fn obeys(url: &str, settings: CacheBuilder) {
 #[tokio::test]
 async fn every_instance_obeys_within_two_seconds_on_each_store() {
     let (redis, cluster, memcached) = (Redis::start(), Cluster::start(1), Memcached::start());
-    let urls = [redis.url(), cluster.url(), memcached.url()];
+    let urls = [redis.url(), cluster.url(), Memcached::url(std::slice::from_ref(&memcached))];
     tokio::join!(
         obeys(&urls[0], builder()),
         obeys(&urls[0], builder().prefix("no-near-tier").near_capacity(0)),

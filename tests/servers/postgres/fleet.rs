@@ -141,13 +141,14 @@ async fn an_idle_cache_leaves_the_database_alone_and_catches_up_before_it_answer
 #[tokio::test]
 #[ignore = "needs PostgreSQL: scripts/test --all"]
 async fn while_the_database_is_away_hits_go_on_and_the_lag_shows() {
-    let recorder = metrics_exporter_prometheus::PrometheusBuilder::new().build_recorder();
-    let (_metrics, logs) =
-        (metrics::set_default_local_recorder(&recorder), Logs::capture(tracing::Level::INFO));
+    // A global one, since the follower's own thread sets the gauges.
+    let recorder =
+        metrics_exporter_prometheus::PrometheusBuilder::new().install_recorder().unwrap();
+    let logs = Logs::capture(tracing::Level::INFO);
     let (server, redis) = (database(), Redis::start());
     let link = Proxy::to(server.port);
     let url = server.url().replace(&server.port.to_string(), &link.port.to_string());
-    let through_link = || builder().follow(Postgres::new(&url));
+    let through_link = || builder().prefix("away").follow(Postgres::new(&url));
     let (cache, app) = instance(through_link(), &redis.url(), &server).await;
     hits(&app, "/1", "1").await;
 
@@ -161,10 +162,10 @@ async fn while_the_database_is_away_hits_go_on_and_the_lag_shows() {
     );
     let stats = cache.stats().postgres.unwrap();
     assert!(stats.lag >= Duration::from_secs(2) && stats.problems.len() == 1, "{stats:?}");
-    let exported = recorder.handle().render();
+    let exported = recorder.render();
     let lag = exported
         .lines()
-        .find_map(|line| line.strip_prefix("output_cache_postgres_lag_seconds{cache=\"toc\"} "));
+        .find_map(|line| line.strip_prefix("output_cache_postgres_lag_seconds{cache=\"away\"} "));
     assert!(lag.unwrap().parse::<f64>().unwrap() > 1.0, "{exported}");
     assert_eq!(logs.count("commits are not being invalidated"), 1);
 

@@ -77,5 +77,6 @@ async fn trailers_and_extensions_are_parts_of_extra() {
 
     let view = Origin::new().respond(|_| Extension(7_u32));
     get(&app_on(&cache, view, hourly().keep_extension::<u32>()), "/1").await;
-    assert!(has(only_record(&redis).await, b"\x04\x02\x02\x00\x07\x00"));
+    // Its position and its MessagePack, and then the 8 bytes of its shape.
+    assert!(has(only_record(&redis).await, b"\x0c\x02\x0a\x00\x07"));
 }

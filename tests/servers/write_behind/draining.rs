@@ -208,7 +208,7 @@ async fn an_instance_without_a_writer_keeps_its_figures_current() {
     let queue = patient(&cache).store(&store).start_without_writer().await.unwrap();
     queue.set("a", &1).await.unwrap();
     tokio::time::sleep(Duration::from_secs(61)).await;
-    assert_eq!(cache.stats().write_queues["q"].oldest_age.as_secs(), 60);
+    assert_eq!(cache.stats().write_queues["q"].oldest_age.as_secs(), 61);
     Database::new().drain(patient(&store)).await.flush().await.unwrap();
     tokio::time::sleep(Duration::from_secs(6)).await;
     assert_eq!(cache.stats().write_queues["q"].depth, 0);

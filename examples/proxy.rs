@@ -4,7 +4,8 @@
 //! cargo run --example proxy -- 127.0.0.1:8080 http://127.0.0.1:3000
 //! ```
 //!
-//! `CACHE_URL` chooses the store, which is `memory:` by default.
+//! `CACHE_URL` chooses the store, which is `memory:` by default. The proxy sends the upstream's own
+//! name as `Host`, and has no TLS, HTTP/2 or protocol upgrades.
 
 use std::convert::Infallible;
 use std::process::ExitCode;

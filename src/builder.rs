@@ -147,6 +147,7 @@ impl CacheBuilder {
 
     /// The size of the near tier, this process's copy of the hot entries in Redis: 64 MiB by
     /// default. Zero turns it off.
+    #[doc(alias("l1", "local_cache"))]
     pub fn near_capacity(mut self, bytes: usize) -> Self {
         self.remote.near_capacity = bytes as u64;
         self
@@ -168,6 +169,8 @@ impl CacheBuilder {
     /// It then gives up its lease, so that no invalidation waits for it, and reads from Redis. Two
     /// reads within a second bring its near tier back, with the copies that are still valid. It also
     /// stops asking a database that it follows, and catches up before its next answer.
+    ///
+    #[doc = include_str!("manual/items/idle_after.md")]
     pub fn idle_after(mut self, time: Duration) -> Self {
         self.remote.idle_after = time;
         self.require(time >= SHORTEST_IDLE_TIME, "`idle_after` must be at least 1 s")
@@ -187,6 +190,13 @@ impl CacheBuilder {
 
     /// Compresses bodies of more than this many bytes in a shared store: 1 KiB by default.
     /// `usize::MAX` turns compression off.
+    ///
+    /// It uses zstd at level 1. The memory store and the near tier hold entries uncompressed. So does a
+    /// shared store if the entry has a `Content-Encoding`, is an image, audio, video, a web font or an
+    /// archive, would shrink by less than an eighth, or is over 16 MiB.
+    ///
+    /// An instance without this feature takes a compressed entry for a miss, and its fill then stores one
+    /// that all can read.
     #[cfg(feature = "compression")]
     pub fn compress_above(mut self, bytes: usize) -> Self {
         self.remote.compress_above = bytes;
@@ -277,9 +287,8 @@ impl CacheBuilder {
     /// # Ok(()) }
     /// ```
     ///
-    /// A call that fails, panics or takes over 10 s is made again until it works, with pauses of up to 15 s.
-    /// From the fifth failure in a row, each is counted in [`Stats::failed_purges`](crate::Stats::failed_purges)
-    /// and logged with the hook's error, so keep the CDN's token out of that. A later call replaces the hook.
+    #[doc = include_str!("manual/items/purge_with.md")]
+    #[doc(alias("cdn", "fastly", "cloudflare", "varnish"))]
     pub fn purge_with<F, E>(mut self, hook: impl Fn(Purge) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
@@ -344,6 +353,8 @@ impl CacheBuilder {
     /// **This weakens the promise that an invalidation is final.** One that the server lacks and no
     /// running instance has heard of is lost, and an instance that didn't hear of one can serve the
     /// old entry until another has replayed it.
+    ///
+    #[doc = include_str!("manual/items/keep_after_restart.md")]
     #[cfg(feature = "redis")]
     pub fn keep_after_restart(mut self, keep: bool) -> Self {
         self.redis.keep_after_restart = keep;
@@ -362,6 +373,8 @@ impl CacheBuilder {
     /// Makes every read a script that only the primary can run. It is for an endpoint that sends
     /// plain reads to replicas, where a read could otherwise be as old as the replica's lag. It
     /// costs Redis more for each read.
+    ///
+    #[doc = include_str!("manual/items/read_from_primary.md")]
     #[cfg(feature = "redis")]
     pub fn read_from_primary(mut self, enabled: bool) -> Self {
         self.redis.read_from_primary = enabled;
@@ -419,6 +432,8 @@ impl CacheBuilder {
     ///
     /// A store that is down, overloaded or over its quota is no error: the cache logs that, passes requests through,
     /// and starts caching when the store is up.
+    ///
+    #[doc = include_str!("manual/items/connect.md")]
     ///
     /// # Errors
     ///

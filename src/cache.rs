@@ -57,6 +57,10 @@ const NO_REQUEST: &str = "`invalidate_after_request` was called outside a reques
 /// **So the old response may be served until its window closes.** Invalidate what must not be seen
 /// again. A soft purge costs what an invalidation does, keeps a running fill from being stored, and
 /// never brings back what was invalidated. If the store fails, it becomes an invalidation.
+///
+/// The window opens at the first purge, and a second doesn't prolong it. The stale response says
+/// `no-store`, so that a CDN doesn't keep it, and a handler loads a purged value again. Under
+/// [`from_headers`](crate::CachePolicy::from_headers), an entry with a validator is revalidated.
 #[derive(Clone)]
 pub struct Cache(Arc<Shared>);
 
@@ -116,6 +120,7 @@ impl Cache {
     /// # Errors
     ///
     /// If the store fails.
+    #[doc(alias("purge", "evict", "revalidate_tag", "delete"))]
     pub async fn invalidate_tag(&self, tag: impl AsRef<str>) -> Result<(), Error> {
         self.invalidate_tags([tag]).await
     }
@@ -162,6 +167,7 @@ impl Cache {
     /// # Errors
     ///
     /// If the store fails.
+    #[doc(alias("flush", "invalidate_all"))]
     pub async fn clear(&self) -> Result<(), Error> {
         self.0.engine.invalidate(vec![Outdated::all()]).await
     }
@@ -171,6 +177,7 @@ impl Cache {
     /// # Errors
     ///
     /// If the store fails.
+    #[doc(alias("soft_purge"))]
     pub async fn expire_tag(&self, tag: impl AsRef<str>) -> Result<(), Error> {
         self.expire_tags([tag]).await
     }

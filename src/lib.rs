@@ -19,6 +19,14 @@
 //! # }
 //! ```
 //!
+//! # The manual
+//!
+//! Start with the [guide](manual::guide), and read [what is safe to cache](manual::safety) before you ship.
+//! There are recipes for [PostgreSQL](manual::recipes::postgres), [browsers](manual::recipes::browsers),
+//! [applications](manual::recipes::apps), [values](manual::recipes::values) and
+//! [HTTP and CDNs](manual::recipes::http). [Operations](manual::operations) and [stores](manual::stores)
+//! are for production.
+//!
 //! | To | Use |
 //! | --- | --- |
 //! | Choose a store, and invalidate | [`Cache`], [`CacheBuilder`], [`Store`] |
@@ -42,19 +50,45 @@
 //! 1. Once an invalidation has returned `Ok`, no request that starts afterwards, on any instance,
 //!    gets a covered response whose handler began before the call.
 //! 2. An invalidation costs the same for ten entries or ten million.
-//! 3. A burst of misses on one key runs the handler once, across the fleet.
+//! 3. A burst of misses on one key runs the handler once, across all instances.
 //! 4. A request with credentials shares no response, unless the policy or, under
 //!    [`from_headers`](CachePolicy::from_headers), the response says so.
 //! 5. A slow or dead store means uncached answers, promptly. An app that can't bear its uncached
 //!    load comes back by itself after a flush, a restart or an outage, while the traffic goes on.
 //! 6. A hot hit on Redis needs no network, and the first guarantee still holds.
-//! 7. For a cache that follows PostgreSQL, a commit is an invalidation: whoever wrote, and whoever
-//!    dies afterwards.
+//! 7. For a cache that follows PostgreSQL, a commit is invalidated within a second: whoever wrote, and
+//!    whoever dies afterwards.
 //!
-//! The package's `docs/consistency.md` states where each ends, and its README lists the features.
-//! Read `docs/safety.md` before caching anything that depends on who asks.
+//! The manual lists [where they end](manual::safety#where-the-promises-end).
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! | --- | --- |
+//! | `axum` (default) | Routers of axum 0.8: full paths, path parameters, the extractor and response parts. Without it the crate wraps any other tower service. |
+//! | `redis` (default) | Redis, with Sentinel and Cluster, on the `redis` crate 1.x |
+//! | `redis-tls` | `rediss://` |
+//! | `memcached` | Memcached |
+//! | `memcached-tls` | `memcacheds://` |
+//! | `values` | `cache.value(key)`, for any serde value |
+//! | `uuid` | `values`, with a `Uuid` of the `uuid` crate 1.x as a key |
+//! | `admin` | The admin routes and their page |
+//! | `metrics`, `metrics-024` | Counters for the `metrics` crate 0.25, or 0.24 |
+//! | `postgres` | `follow(Postgres::new(url))`, by which commits invalidate tags |
+//! | `precompress` | `CacheLayer::precompress()`, which sends cached responses as brotli, zstd or gzip |
+//! | `compression` | zstd in a shared store |
+//! | `json` | `key_json_body()` |
+//! | `semantic` | `semantic()`, which answers a prompt from a similar one |
+//! | `write-behind` | `values`, and queues that batch writes into a database |
+//! | `tower-sessions` | Keeps out responses that change a session of tower-sessions 0.15 |
+//! | `test-suite` | The suite for a store of your own |
+//! | `full` | All of them |
+//!
+//! Each feature keeps the version that it names, and a later one will get a feature of its own.
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
+// The manual links to items of every feature.
+#![cfg_attr(not(feature = "full"), allow(rustdoc::broken_intra_doc_links))]
 #![forbid(unsafe_code)]
 #![deny(missing_docs, unreachable_pub)]
 #![warn(missing_debug_implementations)]
@@ -72,6 +106,8 @@ mod engine;
 mod error;
 mod fill_options;
 mod http;
+#[cfg(any(doc, doctest))]
+pub mod manual;
 mod middleware;
 mod policy;
 #[cfg(feature = "postgres")]
@@ -132,32 +168,3 @@ pub use crate::value::{
 pub use crate::warm::{WarmOutcome, WarmProgress, WarmReport, Warmed, Warmer};
 #[cfg(feature = "write-behind")]
 pub use crate::write_behind::{SetAside, VersionedWrite, WriteBehind, WriteBehindBuilder};
-
-/// The manual's examples, as tests.
-#[cfg(doctest)]
-mod manual {
-    macro_rules! pages {
-        ($($name:ident = $path:literal,)+) => {$(#[doc = include_str!($path)] mod $name {})+};
-    }
-
-    pages! {
-        readme = "../README.md",
-        applications = "../docs/applications.md",
-        audits = "../docs/audits.md",
-        browsers = "../docs/browsers.md",
-        cdn = "../docs/cdn.md",
-        guide = "../docs/guide.md",
-        http = "../docs/http.md",
-        operations = "../docs/operations.md",
-        overload = "../docs/overload.md",
-        patterns = "../docs/patterns.md",
-        postgres = "../docs/postgres.md",
-        providers = "../docs/providers.md",
-        redis = "../docs/redis.md",
-        rfc9111 = "../docs/rfc9111.md",
-        safety = "../docs/safety.md",
-        semantic = "../docs/semantic.md",
-        stores = "../docs/stores.md",
-        write_behind = "../docs/write-behind.md",
-    }
-}

@@ -51,6 +51,9 @@ use crate::middleware::nesting;
 /// ```compile_fail
 /// let open: axum::Router = tower_output_cache::Admin::new(tower_output_cache::Cache::memory()).router();
 /// ```
+///
+#[doc = include_str!("../manual/items/admin.md")]
+#[doc(alias("dashboard"))]
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Admin {

@@ -93,11 +93,8 @@ impl CacheLayer {
     /// # }
     /// ```
     ///
-    /// It leaves alone a range, a body under 256 bytes, a type that is compressed already, and a
-    /// response with `no-transform`, a digest or a `Content-Encoding`.
-    ///
-    /// **A compressed page's length can give away a secret in it,** if the page also repeats text from
-    /// its request (BREACH). Mask a CSRF token for each response, or give such a page `no-transform`.
+    #[doc = include_str!("../manual/items/precompress.md")]
+    #[doc(alias("gzip", "brotli", "zstd", "compression"))]
     #[cfg(feature = "precompress")]
     pub fn precompress(self) -> Self {
         match self.precompressor {

@@ -53,6 +53,15 @@ use crate::telemetry::mistakes::advise;
 /// A setting that can't work, such as a template that names no path parameter, never panics. The
 /// route goes uncached with `detail=misconfigured`, and the fix is logged through `tracing`, once
 /// for each route.
+///
+/// | To choose | See |
+/// | --- | --- |
+/// | Who gets the same entry | [Who shares a response](#who-shares-a-response), [keys](#keys) |
+/// | When an entry ends | [Invalidation](#invalidation), [time](#time) |
+/// | Which responses are kept | [What is stored](#what-is-stored), [exceptions](#exceptions) |
+/// | What other caches do | [What browsers and CDNs are told](#what-browsers-and-cdns-are-told) |
+/// | What happens under stress | [Load and outages](#load-and-outages) |
+/// | How to check all that | [Finding mistakes](#finding-mistakes) |
 #[derive(Clone)]
 #[must_use]
 pub struct CachePolicy {
@@ -61,6 +70,7 @@ pub struct CachePolicy {
 
 impl CachePolicy {
     /// Caches 200 responses to GET for `ttl`, which counts in milliseconds, up to a year.
+    #[doc(alias("expiry", "max_age", "time_to_live"))]
     #[track_caller]
     pub fn ttl(ttl: Duration) -> Self {
         advise(
@@ -79,9 +89,8 @@ impl CachePolicy {
     /// Caches as a shared HTTP cache does, by RFC 9111, 5861 and 9213: the response's headers
     /// say whether and for how long, and there is no default TTL.
     ///
-    /// Stale entries are revalidated with their `ETag` or `Last-Modified`. A successful POST, PUT
-    /// or DELETE through this policy invalidates its path. A response to a request with
-    /// credentials is stored only if it says `public`, `s-maxage` or `must-revalidate`.
+    #[doc = include_str!("../manual/items/from_headers.md")]
+    #[doc(alias("rfc9111", "proxy"))]
     pub fn from_headers() -> Self {
         Self::new(Mode::FromHeaders).part_of_key("from_headers", "", |_| {})
     }

@@ -1,5 +1,7 @@
 //! The calls to the functions of `schema.sql`.
 
+use std::sync::Once;
+
 use tokio_postgres::SimpleQueryRow;
 
 use super::connection::Connection;
@@ -13,7 +15,10 @@ const WRITING: &str = "set transaction read write; set local synchronous_commit 
 
 const MAX_PROBLEMS: usize = 16;
 
-pub(super) struct Log(Connection);
+pub(super) struct Log {
+    connection: Connection,
+    no_watch_warning: Once,
+}
 
 /// What was committed between two cursors.
 pub(super) struct Changes {
@@ -26,7 +31,7 @@ pub(super) struct Changes {
 
 impl Log {
     pub(super) fn new(connection: Connection) -> Self {
-        Self(connection)
+        Self { connection, no_watch_warning: Once::new() }
     }
 
     /// Without `until`, up to now. Without `since`, everything has changed.
@@ -38,8 +43,10 @@ impl Log {
         let [from, to] = [since, until]
             .map(|it| it.map_or("null".to_owned(), |it| format!("'{}'", it.snapshot())));
         for _ in 0..2 {
-            let rows =
-                self.0.query(&format!("select * from output_cache.changes({from}, {to})")).await?;
+            let rows = self
+                .connection
+                .query(&format!("select * from output_cache.changes({from}, {to})"))
+                .await?;
             let first = |kind| values(&rows, kind).next().unwrap_or("");
             let now = Cursor::parse(&["epoch", "shape", "snapshot"].map(first).join(" "));
             // A server that is behind a cursor has gone back in time, as to a snapshot of its disk.
@@ -47,7 +54,9 @@ impl Log {
                 Some(now) if !since.is_some_and(|since| since.is_after(&now)) => now,
                 ended => {
                     let ended = ended.map_or("null".to_owned(), |it| format!("'{}'", it.epoch()));
-                    self.0.query(&format!("{WRITING} select output_cache.renew({ended})")).await?;
+                    self.connection
+                        .query(&format!("{WRITING} select output_cache.renew({ended})"))
+                        .await?;
                     continue;
                 }
             };
@@ -60,6 +69,13 @@ impl Log {
                 true => values(&rows, "tag").map(Outdated::tag).collect(),
                 false => vec![Outdated::all()],
             };
+            if values(&rows, "unwatched").next().is_some() {
+                self.no_watch_warning.call_once(|| {
+                    tracing::warn!(
+                        "no table in PostgreSQL is watched, so only `output_cache.invalidate` invalidates; call `output_cache.watch` in a migration"
+                    );
+                });
+            }
             let problems = values(&rows, "problem").take(MAX_PROBLEMS).map(str::to_owned).collect();
             return Ok(Changes { until: until.clone(), outdated, problems });
         }
@@ -89,11 +105,11 @@ impl Log {
     }
 
     pub(super) fn close(&self) {
-        self.0.close();
+        self.connection.close();
     }
 
     async fn one<T: std::str::FromStr>(&self, sql: &str) -> Result<Option<T>, Error> {
-        let rows = self.0.query(sql).await?;
+        let rows = self.connection.query(sql).await?;
         Ok(rows.first().and_then(|row| row.try_get(0).ok()??.parse().ok()))
     }
 }

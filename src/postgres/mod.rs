@@ -33,6 +33,9 @@ use crate::engine::{Addition, Worker};
 use crate::util::BoxFuture;
 use crate::{Cache, CacheBuilder, Error, Stats};
 
+/// Apart from [`Postgres::SCHEMA`], so that rustdoc doesn't print it all.
+const SCHEMA: &str = include_str!("schema.sql");
+
 /// How long `catch_up` and `connect` wait, and how long a write's response does.
 const CATCH_UP_TIME: Duration = Duration::from_secs(10);
 const WRITE_WAIT: Duration = Duration::from_secs(2);
@@ -43,7 +46,7 @@ const MAX_REPLICAS: usize = 16;
 /// Run [`SCHEMA`](Self::SCHEMA) in a migration, and say there which tags each table's rows stand for:
 ///
 /// ```sql
-/// select output_cache.watch('products', 'product:{id}', 'products');
+/// select output_cache.watch('products', 'product:{id}', 'product-list');
 /// ```
 ///
 /// ```no_run
@@ -58,6 +61,9 @@ const MAX_REPLICAS: usize = 16;
 /// A second after a change has committed, no instance serves a page with one of its tags, whoever
 /// wrote it. A write through the [`CacheLayer`](crate::CacheLayer) is invalidated before its response
 /// leaves. While the database can't be reached, hits go on, and [`Stats::postgres`] shows the lag.
+///
+/// [The recipe](crate::manual::recipes::postgres) lists every change that is covered, and every failure.
+#[doc(alias("sqlx", "diesel", "cdc", "trigger"))]
 #[derive(Clone)]
 #[must_use]
 pub struct Postgres {
@@ -68,7 +74,7 @@ pub struct Postgres {
 impl Postgres {
     /// The SQL that makes the schema `output_cache`, with its log and its functions. It is one
     /// statement, needs no superuser, and can be run again. It needs PostgreSQL 13 or later.
-    pub const SCHEMA: &'static str = include_str!("schema.sql");
+    pub const SCHEMA: &'static str = SCHEMA;
 
     /// The primary at `url`, such as `postgres://user:password@host/database?sslmode=verify-full`. The
     /// cache makes a connection of its own, which may go through PgBouncer in transaction mode.

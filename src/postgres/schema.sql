@@ -333,7 +333,9 @@ begin
   select distinct 'problem', format('changes to %s are missed, since it has replaced a watched table; call output_cache.watch again', c.oid::regclass)
   from output_cache.watches w join pg_namespace n on nspname = schema_name
     join pg_class c on relname = table_name and relnamespace = n.oid
-  where relkind in ('r', 'p') and not exists (select from output_cache.watches o where o.relation = c.oid);
+  where relkind in ('r', 'p') and not exists (select from output_cache.watches o where o.relation = c.oid)
+  union all
+  select 'unwatched', '' where not exists (select from output_cache.watches);
 end $$;
 
 -- Where the log stands, and the tags that are committed in `until`, or by now, and not in `since`.

@@ -22,8 +22,7 @@ const MAX_TOKENS: usize = 8192;
 /// let policy = CachePolicy::ttl(Duration::from_secs(3600)).per_user().semantic(semantic);
 /// ```
 ///
-/// **Some semantic hits are wrong answers.** The package's `docs/semantic.md` says how many, and
-/// where not to use them.
+#[doc = include_str!("../manual/items/semantic.md")]
 #[derive(Clone)]
 #[must_use]
 pub struct Semantic {

@@ -1,5 +1,5 @@
 //! The bytes of an entry. Anything damaged, misplaced or of another version decodes to `None`.
-//! docs/format.md gives the layout. The store appends the stamps.
+//! docs/contributing/format.md gives the layout. The store appends the stamps.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;

@@ -62,12 +62,11 @@ const BULK_VALUE_SIZE: usize = 1024;
 /// tags. In a spawned task that needs [`tracked`](crate::tracked), and
 /// [`untracked`](crate::untracked) turns it off.
 ///
-/// A hit is what the loader returned. A value that would come back changed, as one with a
-/// `skip_serializing` field would, is logged and not cached. One that was stored before its type changed
-/// is a miss. Only what serde hides can't be checked: a `#[serde(skip)]` field comes back as its default.
-///
 /// `M` says whether the loader may run in the [`Background`], `D` is the closure given to
 /// [`declare`](Self::declare), and `C` says whether it is [`Capped`].
+///
+#[doc = include_str!("../manual/items/value.md")]
+#[doc(alias("memoize", "read_through", "cache_aside"))]
 #[must_use]
 pub struct CachedValue<M = Inline, D = (), C = Uncapped> {
     spec: Spec,

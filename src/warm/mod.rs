@@ -54,6 +54,7 @@ type OnProgress = Arc<dyn Fn(WarmProgress<'_>) + Send + Sync>;
 /// Nothing goes over the network: the app is called in this process. But a key includes the host,
 /// so name the one that clients send, and send the headers that the responses vary by. If a page is
 /// compressed inside its policy, a request without `Accept-Encoding` is repeated with the usual ones.
+#[doc(alias("preload", "prefetch"))]
 #[must_use]
 pub struct Warmer<S> {
     app: S,

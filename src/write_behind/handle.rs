@@ -38,11 +38,14 @@ use crate::store::FILL_WINDOW;
 ///
 /// Once [`set`](Self::set) or [`remove`](Self::remove) has returned `Ok`, that write or a later one
 /// for its key reaches the writer at least once, even if this process is killed. The writer never
-/// gets an older write for a key after a newer one. The package's `docs/write-behind.md` says what
-/// that needs of Redis, and what a writer that outlives its lease can do.
+/// gets an older write for a key after a newer one. That holds for as long as
+/// [Redis keeps it](#the-store).
 ///
 /// Dropping the last handle does a [`shutdown`](Self::shutdown) in the background, so keep one for as
 /// long as this instance should drain.
+///
+#[doc = include_str!("../manual/items/write_behind.md")]
+#[doc(alias("write_back"))]
 #[must_use = "this instance stops draining when the last handle is dropped"]
 pub struct WriteBehind<T> {
     owner: Arc<Owner>,

@@ -13,6 +13,7 @@ mod browsers;
 mod chromium;
 mod examples;
 mod http;
+mod manual;
 mod middleware;
 mod overload;
 mod semantic;

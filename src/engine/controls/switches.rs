@@ -1,4 +1,4 @@
-//! What the team has set, and its text in the store. `docs/format.md` has the layout.
+//! What the team has set, and its text in the store. `docs/contributing/format.md` has the layout.
 //!
 //! Each switch has the time of its last change, and the later one wins when two copies meet. So any
 //! instance can put back what the store has lost, and a switch that was turned off stays off.

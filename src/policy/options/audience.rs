@@ -16,6 +16,7 @@ impl CachePolicy {
     /// The credentials are the headers named above. **If users are told apart by any other, they
     /// share a response whenever they send the same cookies**, such as one for consent. List that
     /// header, or prefer [`per_user_by`](Self::per_user_by).
+    #[doc(alias("private", "session"))]
     pub fn per_user(self) -> Self {
         self.part_of_key("per_user", "", |rules| rules.audience = Audience::PerCredentials)
     }
@@ -48,6 +49,12 @@ impl CachePolicy {
     /// A request whose credentials name nobody, such as an expired token, is not anonymous: it
     /// still bypasses. The shared response is not marked `private`, and its `Vary` names the
     /// credential headers.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use tower_output_cache::CachePolicy;
+    /// let policy = CachePolicy::ttl(Duration::from_secs(60)).per_user().share_anonymous();
+    /// ```
     pub fn share_anonymous(self) -> Self {
         self.with(|rules| rules.share_anonymous = true)
     }

@@ -17,13 +17,7 @@ impl CachePolicy {
     /// let policy = CachePolicy::ttl(Duration::from_secs(60)).tag("product:{id}").audit(0.01);
     /// ```
     ///
-    /// - A stale entry is not checked, and a handler that fails shows nothing.
-    /// - A difference is excused if the entry is invalidated within the
-    ///   [grace period](crate::CacheBuilder::audit_grace). Otherwise the handler runs once or twice
-    ///   more. If it disagrees with itself, the route is reported as that, once.
-    /// - At most 8 audits run at once, and they give way to fills. They never change an entry.
-    /// - The handler has only the task-locals that
-    ///   [`background_context`](crate::CacheBuilder::background_context) carries.
+    #[doc = include_str!("../../manual/items/audit.md")]
     pub fn audit(self, fraction: f64) -> Self {
         self.with(|rules| {
             if let Err(mistake) = rules.checks.set_audit(fraction) {
@@ -37,8 +31,10 @@ impl CachePolicy {
     ///
     /// The cache still looks each request up and stores its response, apart from the entries that are
     /// served. [`Stats`](crate::Stats) then has the hits and the time that it would have saved, and
-    /// each such hit is compared with the handler's response, as under [`audit`](Self::audit). A
-    /// request waits for the store as long as it would without `shadow`.
+    /// each such hit is compared with the handler's response, as under [`audit`](Self::audit).
+    ///
+    #[doc = include_str!("../../manual/items/shadow.md")]
+    #[doc(alias("dry_run"))]
     pub fn shadow(self) -> Self {
         self.with(|rules| rules.checks.shadow = true)
     }

@@ -16,6 +16,7 @@ impl CachePolicy {
     /// A handler that hasn't answered by then is joined by one more call. A body that hasn't
     /// ended by then sends each waiter to its own call. The default is 10 s, and 2 s for a body
     /// of unknown length, which may be endless.
+    #[doc(alias("stampede", "single_flight", "coalescing", "thundering_herd", "dogpile"))]
     pub fn max_wait(self, limit: Duration) -> Self {
         let limit = limit.min(FILL_WINDOW);
         self.with(|rules| (rules.fill.max_wait, rules.stream_wait) = (limit, limit))
@@ -47,6 +48,14 @@ impl CachePolicy {
     ///
     /// All the routes under this policy and its clones share the limit, on one [`Cache`](crate::Cache).
     /// A clone that is changed afterwards is another policy, with a limit of its own.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use tower_output_cache::CachePolicy;
+    /// let policy = CachePolicy::ttl(Duration::from_secs(300))
+    ///     .max_concurrent_fills(16) // about twice the size of the handler's pool
+    ///     .stale_if_error(Duration::from_secs(3600));
+    /// ```
     pub fn max_concurrent_fills(self, limit: usize) -> Self {
         self.with(|rules| match limit {
             0 => {
@@ -74,6 +83,14 @@ impl CachePolicy {
     /// By default the policy is ready when the service inside it is, so a hit waits for a permit of
     /// a concurrency limit there. With this, a hit waits for nothing. But the policy is then always
     /// ready, so a load-shedding layer has to be inside it to see that limit.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use tower_output_cache::CachePolicy;
+    /// // In a tuple of layers, the first is the outermost. Only misses take one of the 8 permits.
+    /// let policy = CachePolicy::ttl(Duration::from_secs(60)).ready_on_miss();
+    /// let layers = (policy, tower::limit::GlobalConcurrencyLimitLayer::new(8));
+    /// ```
     pub fn ready_on_miss(self) -> Self {
         self.with(|rules| rules.ready_on_miss = true)
     }
@@ -85,6 +102,15 @@ impl CachePolicy {
     /// invalidations still hold, but it doesn't hear of other instances', and those may have
     /// succeeded if only this one is cut off. So a response can be out of date by up to `window`.
     /// `Cache-Status` says `stale-if-store-down` on each such response.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use tower_output_cache::CachePolicy;
+    /// let policy = CachePolicy::ttl(Duration::from_secs(60)).stale_if_store_down(Duration::from_secs(30));
+    /// ```
+    ///
+    /// A page that is built from such a value is not stored in Redis. On Memcached or with
+    /// `near_capacity(0)` this does nothing, and the policy logs that.
     pub fn stale_if_store_down(self, window: Duration) -> Self {
         self.with(|rules| rules.fill.stale_if_store_down = window.min(MAX_TTL))
     }

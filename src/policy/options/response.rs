@@ -7,7 +7,7 @@ use crate::http::lifetimes::SURROGATE_CONTROL;
 use crate::store::entry::LARGEST_BODY;
 use crate::{CachePolicy, TagHeader};
 
-/// # Responses
+/// # What is stored
 impl CachePolicy {
     /// The largest body that is stored: 4 MiB by default, and at most 256 MiB. A larger one
     /// streams through.
@@ -19,6 +19,14 @@ impl CachePolicy {
     /// replays all the events at once. A stream with an error event is not stored.
     ///
     /// axum's `Sse` says `Cache-Control: no-cache`, which the handler has to replace.
+    ///
+    /// An error event is one whose name or `type` ends in `error`, `failed`, `failure` or `exception`, or whose
+    /// JSON has an `error` at its top level. In a POST's lines of JSON, only the last line counts. For any other
+    /// sign of failure, use [`store_if`](Self::store_if).
+    ///
+    /// If a client leaves after a last event such as `[DONE]`, `message_stop` or `response.completed`, the body
+    /// has 2 s to end, and is stored.
+    #[doc(alias("sse", "llm"))]
     pub fn event_streams(self) -> Self {
         self.part_of_key("event_streams", "", |rules| rules.event_streams = true)
     }
@@ -66,12 +74,22 @@ impl CachePolicy {
             rules.omitted_headers.push(name)
         })
     }
+}
 
+/// # What browsers and CDNs are told
+impl CachePolicy {
     /// The `Cache-Control` that browsers and CDNs see on cacheable responses, whatever the TTL
     /// here. They count a hit's `Age` against its `max-age`, and no invalidation reaches a browser. An
     /// `s-maxage` is raised by that age, so a CDN has all of it.
     ///
     /// A 4xx or a 5xx doesn't get it. A response that an invalidation overtook says `no-store`.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use tower_output_cache::CachePolicy;
+    /// // Browsers ask each time, and get a 304 while the page is unchanged.
+    /// let policy = CachePolicy::ttl(Duration::from_secs(60)).cache_control("no-cache");
+    /// ```
     pub fn cache_control(self, value: impl AsRef<str>) -> Self {
         self.downstream_field("cache_control", CACHE_CONTROL, value.as_ref())
     }
@@ -104,6 +122,13 @@ impl CachePolicy {
     /// A response with more than [`max_tag_header_size`](Self::max_tag_header_size), or with a tag of over
     /// 1,024 bytes, is sent without the header and marked `private`, since a purge could miss it. It is
     /// still cached here.
+    ///
+    /// Purge [`TagHeader::escape`] of each of a batch's [`tags`](crate::Purge::tags). Its namespaces, paths and
+    /// `is_all()` are then yours to handle, and a value that is set or removed has no name. So prefer
+    /// [`send_purge_keys`](Self::send_purge_keys).
+    ///
+    /// If a handler sends either header itself, the tags in it become tags of its entry, with or
+    /// without this setting.
     pub fn send_tags(self, header: TagHeader) -> Self {
         self.part_of_key("send_tags", header.name(), |rules| rules.tag_headers.push(header))
     }
@@ -114,6 +139,14 @@ impl CachePolicy {
     ///
     /// A key is a hash, so it shows no name. It takes 21 bytes, and a response with too many is
     /// treated as under [`send_tags`](Self::send_tags).
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use tower_output_cache::CachePolicy;
+    /// let policy = CachePolicy::ttl(Duration::from_secs(3600))
+    ///     .surrogate_control("max-age=600")
+    ///     .send_purge_keys(tower_output_cache::TagHeader::SurrogateKey);
+    /// ```
     pub fn send_purge_keys(self, header: TagHeader) -> Self {
         self.part_of_key("send_purge_keys", header.name(), |rules| {
             rules.purge_key_headers.push(header)

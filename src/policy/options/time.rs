@@ -15,6 +15,15 @@ use crate::telemetry::mistakes::advise;
 impl CachePolicy {
     /// Caches another status, for its own TTL. 1xx, 206 and 304 are never stored. Under
     /// [`from_headers`](Self::from_headers) it applies where the response states no lifetime.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use tower_output_cache::CachePolicy;
+    /// let policy = CachePolicy::ttl(Duration::from_secs(60))
+    ///     .status_ttl(http::StatusCode::NOT_FOUND, Duration::from_secs(5))
+    ///     .tag("product:{id}"); // so that making the product ends the 404
+    /// ```
+    #[doc(alias("negative_caching", "404"))]
     #[track_caller]
     pub fn status_ttl(self, status: StatusCode, ttl: Duration) -> Self {
         advise(
@@ -58,6 +67,14 @@ impl CachePolicy {
     ///
     /// A shared store is written at most four times in a TTL for each instance, so there an entry
     /// may outlast its last hit by a quarter more than the TTL.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use tower_output_cache::CachePolicy;
+    /// // Kept while it is read every 20 minutes, and for 12 hours at most.
+    /// let policy = CachePolicy::ttl(Duration::from_secs(20 * 60)).sliding(Duration::from_secs(12 * 3600));
+    /// ```
+    #[doc(alias("time_to_idle", "tti"))]
     #[track_caller]
     pub fn sliding(self, max_age: Duration) -> Self {
         advise(
@@ -76,6 +93,14 @@ impl CachePolicy {
 
     /// For `window` after an entry expires, answers from it at once and refreshes it in the
     /// background, once for the fleet.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use tower_output_cache::CachePolicy;
+    /// // Fresh for a minute. For 30 s more, nobody waits for the handler.
+    /// let policy = CachePolicy::ttl(Duration::from_secs(60)).stale_while_revalidate(Duration::from_secs(30));
+    /// ```
+    #[doc(alias("swr", "grace"))]
     pub fn stale_while_revalidate(self, window: Duration) -> Self {
         self.part_of_key("stale_while_revalidate", millis(window), |rules| {
             rules.ageing.stale_while_revalidate = window.min(MAX_TTL)
@@ -92,12 +117,28 @@ impl CachePolicy {
 
     /// How long to wait for the handler when [`stale_if_error`](Self::stale_if_error) has an entry
     /// to offer. The handler then goes on in the background, and its response is stored.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use tower_output_cache::CachePolicy;
+    /// // For an hour after its TTL, the entry answers if the handler fails or takes half a second.
+    /// let policy = CachePolicy::ttl(Duration::from_secs(60))
+    ///     .stale_if_error(Duration::from_secs(3600))
+    ///     .soft_timeout(Duration::from_millis(500));
+    /// ```
     pub fn soft_timeout(self, timeout: Duration) -> Self {
         self.with(|rules| rules.fill.soft_timeout = Some(timeout))
     }
 
     /// Refreshes an entry in the background when it is hit within `window` of expiring, and in
     /// the second half of its life.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use tower_output_cache::CachePolicy;
+    /// // A hit in the last 10 s starts a fill, so a page that is read often never misses.
+    /// let policy = CachePolicy::ttl(Duration::from_secs(60)).refresh_ahead(Duration::from_secs(10));
+    /// ```
     pub fn refresh_ahead(self, window: Duration) -> Self {
         self.with(|rules| rules.ageing.refresh_ahead = window)
     }

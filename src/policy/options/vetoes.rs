@@ -18,6 +18,7 @@ impl CachePolicy {
     /// let policy = CachePolicy::ttl(Duration::from_secs(60))
     ///     .bypass_if(|request| request.headers.contains_key("x-preview"));
     /// ```
+    #[doc(alias("skip"))]
     pub fn bypass_if(
         self,
         bypasses: impl Fn(&request::Parts) -> bool + Send + Sync + 'static,

@@ -1,4 +1,4 @@
-//! What an index holds of one request, and its bytes. `docs/format.md` has the layout.
+//! What an index holds of one request, and its bytes. `docs/contributing/format.md` has the layout.
 
 use crate::semantic::guard::Words;
 use crate::semantic::vector::Vector;

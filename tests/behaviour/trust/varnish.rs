@@ -124,7 +124,7 @@ async fn after_a_soft_purge_varnish_does_not_keep_the_stale_page_that_it_fetches
     site.visit_until_varnish_has("/1", "v2").await;
 }
 
-/// The race that docs/cdn.md states, and its cure.
+/// The race that docs/recipes/http.md states, and its cure.
 #[tokio::test]
 #[ignore = "needs Varnish: scripts/test --all"]
 async fn a_response_that_is_on_its_way_outlives_the_purge_until_the_next_one() {

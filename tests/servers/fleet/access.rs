@@ -11,7 +11,7 @@ use crate::support::*;
 
 /// The words of the `ACL SETUSER` line in the docs.
 pub(crate) fn documented_user() -> Vec<&'static str> {
-    let mut lines = include_str!("../../../docs/redis.md").lines();
+    let mut lines = include_str!("../../../docs/stores.md").lines();
     lines.find(|line| line.starts_with("ACL SETUSER")).unwrap().split(' ').collect()
 }
 

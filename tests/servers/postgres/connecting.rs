@@ -157,3 +157,18 @@ async fn it_works_through_pgbouncer_in_transaction_mode() {
     }
     assert_refused(&url.replace("p%40ss", "hunter2"), PermissionDenied, "the password").await;
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL: scripts/test --all"]
+async fn a_database_with_no_watch_gets_one_warning() {
+    let (server, logs) = (database(), Logs::capture(tracing::Level::WARN));
+    let warnings = || logs.count("no table in PostgreSQL is watched");
+    let cache = connect(&server.url()).await.unwrap();
+    assert_eq!(warnings(), 0);
+    server.sql("select output_cache.unwatch('items')");
+    for _ in 0..2 {
+        cache.catch_up().await.unwrap();
+        assert_eq!(warnings(), 1);
+    }
+    assert!(cache.stats().postgres.unwrap().problems.is_empty());
+}

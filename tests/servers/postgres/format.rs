@@ -1,4 +1,4 @@
-//! The log and the bookmark as docs/format.md gives them. The golden files never change.
+//! The log and the bookmark as docs/contributing/format.md gives them. The golden files never change.
 
 use super::*;
 

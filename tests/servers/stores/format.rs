@@ -1,5 +1,5 @@
 //! What a released version stored, and how it invalidates. Nothing here may change: the golden
-//! files were encoded from docs/format.md, apart from this crate's code.
+//! files were encoded from docs/contributing/format.md, apart from this crate's code.
 
 use std::collections::BTreeSet;
 use std::time::Duration;

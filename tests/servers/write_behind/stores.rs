@@ -103,11 +103,11 @@ async fn a_full_redis_evicts_none_of_the_queue_refuses_writes_and_is_still_drain
 #[tokio::test]
 async fn the_documented_permissions_are_enough_and_missing_ones_are_named() {
     let (redis, database) = (Redis::start(), Database::new());
-    redis.run::<()>(&documented(include_str!("../../../docs/redis.md")));
+    redis.run::<()>(&documented(include_str!("../../../docs/stores.md")));
     let url = format!("redis://cache:secret@127.0.0.1:{}", redis.server.port);
     let cache = builder().connect(url).await.unwrap();
     let error = patient(&cache).start_without_writer().await.unwrap_err();
-    let more = documented(include_str!("../../../docs/write-behind.md"));
+    let more = documented(include_str!("../../../src/manual/items/write_behind.md"));
     assert!(error.to_string().ends_with(&more[3..].join(" ")), "{error}");
 
     redis.run::<()>(&more);

@@ -1,4 +1,4 @@
-//! What each cache does in the cases of docs/comparison.md, as seen by its clients.
+//! What each cache does in the cases of docs/performance.md, as seen by its clients.
 
 mod fleets;
 

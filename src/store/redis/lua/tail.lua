@@ -1,5 +1,5 @@
 -- The tail is a copy of the log's latest records, in blocks. Every member reads those records, and
--- from the stream each would cost each member a few microseconds. docs/format.md has its layout.
+-- from the stream each would cost each member a few microseconds. docs/contributing/format.md has its layout.
 local BLOCK_RECORDS, BLOCK_BYTES, BLOCKS, TAIL_TTL = 64, 8192, 160, 5000
 -- Fewer records than this are as quick to read from the stream.
 local FEW_RECORDS = 3

@@ -1,4 +1,4 @@
--- Returns the tally, whose layout is in docs/format.md. It is kept for a moment, so that any number
+-- Returns the tally, whose layout is in docs/contributing/format.md. It is kept for a moment, so that any number
 -- of invalidations share one count. An old tally is still true, since a member that joins later
 -- applies the log before it serves.
 --

@@ -1,4 +1,4 @@
-//! Measures semantic hits through the middleware itself, for the tables of `docs/semantic.md`.
+//! Measures semantic hits through the middleware itself, for the tables of `src/manual/items/semantic.md`.
 //!
 //! ```text
 //! measure curve PAIRS [tuning]       the share of true and of false pairs that hit, by threshold

@@ -1,4 +1,4 @@
--- Stands before each script of a queue. docs/format.md says what the keys hold.
+-- Stands before each script of a queue. docs/contributing/format.md says what the keys hold.
 --
 -- The last key never exists. That makes a Cluster put the whole script off while its slot migrates,
 -- where it could otherwise stop halfway, at a key that it has emptied.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use axum::Router;
 use http::StatusCode;
 
 use super::Fleet;
@@ -25,12 +26,19 @@ fn with_window(window: Duration) -> CachePolicy {
     CachePolicy::ttl(HOUR).stale_while_revalidate(window).tag("tag").max_wait(HOUR)
 }
 
+/// An answer can leave before its entry's commit, and a soft purge that passes that commit leaves no
+/// entry. The other instance's hit shows that it has landed.
+async fn fill([here, there]: &[Router; 2], path: &str) {
+    get(here, path).await;
+    assert!(get(there, path).await.is_hit());
+}
+
 async fn each_kind_of_soft_purge_leaves_a_stale_entry_and_one_refresh(fleet: Fleet) {
     let origin = Origin::gated();
     let route = origin.respond(|call| (CacheTags::new(["declared"]), call.text));
     let apps = fleet.route(route, with_window(HOUR).namespace("shop:pages"));
     origin.allow(1);
-    get(&apps[0], "/1").await;
+    fill(&apps, "/1").await;
     for version in 1..=5 {
         origin.write();
         match version {
@@ -72,10 +80,10 @@ async fn a_purged_entry_stands_in_for_a_failure(fleet: Fleet) {
     let route = origin.respond(|call| {
         (if call.number == 1 { StatusCode::OK } else { StatusCode::BAD_GATEWAY }, call.text)
     });
-    let [here, there] = fleet.route(route, CachePolicy::ttl(HOUR).stale_if_error(HOUR).tag("tag"));
-    get(&here, "/1").await;
+    let apps = fleet.route(route, CachePolicy::ttl(HOUR).stale_if_error(HOUR).tag("tag"));
+    fill(&apps, "/1").await;
     fleet.here.expire_tag("tag").await.unwrap();
-    assert_eq!(get(&there, "/1").await.outcome(), "hit; detail=stale-if-error");
+    assert_eq!(get(&apps[1], "/1").await.outcome(), "hit; detail=stale-if-error");
     assert_eq!(origin.calls(), 2);
 }
 
@@ -120,27 +128,27 @@ async fn a_soft_purge_covers_a_running_fill(fleet: Fleet) {
     for (id, tag) in ["tag", "declared"].into_iter().enumerate() {
         let (path, calls) = (format!("/{id}"), origin.calls());
         origin.allow(calls);
-        let fill = start(&here, &path, &[]);
+        let running = start(&here, &path, &[]);
         origin.called(calls + 1).await;
         origin.write();
         fleet.there.expire_tag(tag).await.unwrap();
         origin.open();
-        let old = fill.await.unwrap();
+        let old = running.await.unwrap();
         assert_ne!(get(&here, &path).await.text(), old.text(), "{tag}");
     }
 }
 
 async fn many_purges_at_once_leave_the_entry_stale(fleet: Fleet) {
     let origin = Origin::new();
-    let [here, _] = fleet.route(origin.route(), with_window(HOUR));
-    get(&here, "/1").await;
+    let apps = fleet.route(origin.route(), with_window(HOUR));
+    fill(&apps, "/1").await;
     let purge = |cache: crate::Cache| async move {
         for _ in 0..35 {
             cache.expire_tags(["tag", "tag", "unused"]).await.unwrap();
         }
     };
     finish([&fleet.here, &fleet.there].map(|cache| tokio::spawn(purge(cache.clone())))).await;
-    assert_eq!(get(&here, "/1").await.outcome(), STALE);
+    assert_eq!(get(&apps[0], "/1").await.outcome(), STALE);
 }
 
 async fn a_refreshed_page_is_not_built_from_a_purged_value(fleet: Fleet) {

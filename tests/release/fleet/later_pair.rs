@@ -80,6 +80,8 @@ async fn one_serves_stale_what_the_other_has_purged_softly_until_it_is_invalidat
         let (first, second) = pair(&store).await;
         let app = second.app();
         until(&app, "/page", store.hot_outcome()).await;
+        // So its commit has landed, and the soft purge can't pass that.
+        assert!(get(&first.app(), "/page").await.is_hit());
         second.origin.write();
         second.origin.allow(1);
         first.cache.expire_tag("page").await.unwrap();

@@ -18,11 +18,12 @@ async fn a_page_from_a_lagging_standby_ends_when_that_has_caught_up_whoever_dies
     let standby = server.standby(free_port());
     let with_standby = || builder().follow(Postgres::new(server.url()).replica(standby.url()));
     let mut current = instance(with_standby(), &redis.url(), &standby).await;
-    hits(&current.1, "/2", "1").await;
     for (old, new, is_replaced) in [("1", "2", false), ("2", "3", true)] {
-        hits(&current.1, "/1", old).await;
+        // One that joins before the first bookmark is whole may clear the cache, so the pages come after.
         let survivor = instance(with_standby(), &redis.url(), &standby).await;
         current.0.catch_up().await.unwrap();
+        hits(&current.1, "/2", "1").await;
+        hits(&current.1, "/1", old).await;
         pause(&standby);
         server.sql(&format!("set synchronous_commit = off; {}", raise(1)));
         eventually("it is invalidated", || async { !get(&current.1, "/1").await.is_hit() }).await;

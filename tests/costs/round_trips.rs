@@ -42,6 +42,7 @@ fn all_commands(redis: &Redis) -> usize {
 
 #[tokio::test]
 async fn a_miss_is_two_round_trips_and_a_hit_one_with_handler_tags_and_vary() {
+    let pause_reads = crate::rig::PauseReads::from_now();
     let redis = Redis::start();
     let route = Origin::new()
         .respond(|call| (CacheTags::new(["a", "b"]), [("vary", "x-theme")], call.text));
@@ -67,9 +68,9 @@ async fn a_miss_is_two_round_trips_and_a_hit_one_with_handler_tags_and_vary() {
         assert_eq!(get_with(app, path, &[("x-theme", theme)]).await.is_hit(), hit);
         // A fill that a busy machine draws out also renews its lock.
         let renewals = (started.elapsed().as_millis() / 750) as usize;
-        let round_trips = link.round_trips() - before;
+        let (round_trips, reads) = (link.round_trips() - before, pause_reads.at_most() as usize);
         assert!(
-            (expected..=expected + renewals).contains(&round_trips),
+            (expected..=expected + renewals + reads).contains(&round_trips),
             "{instance} {path} {theme} {round_trips}"
         );
     }

@@ -107,6 +107,27 @@ pub(crate) fn reset_counts(redis: &Redis) {
     redis.run::<()>(&["CONFIG", "RESETSTAT"]);
 }
 
+/// For exact counts of calls. From a second after connecting, an instance without a lease also reads the
+/// pauses once a second, which a busy machine may put into the count.
+pub(crate) struct PauseReads(Instant);
+
+impl PauseReads {
+    /// Call it before connecting.
+    pub(crate) fn from_now() -> Self {
+        Self(Instant::now())
+    }
+
+    pub(crate) fn at_most(&self) -> u64 {
+        self.0.elapsed().as_secs()
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_beside(&self, counted: u64, expected: u64) {
+        let allowed = expected..=expected + self.at_most();
+        assert!(allowed.contains(&counted), "{counted} calls, and not {allowed:?}");
+    }
+}
+
 /// Waits for the commits that follow their answers. Each ends by releasing its fill's lock.
 pub(crate) async fn committed(redis: &Redis) {
     let is_done = || async { redis.run::<Vec<String>>(&["KEYS", "*:l:*"]).is_empty() };

@@ -65,15 +65,14 @@ async fn labels_are_bounded_however_many_urls_or_routes_there_are() {
 #[tokio::test]
 async fn the_stores_tiers_latency_errors_and_breaker_show() {
     let mut redis = Redis::start();
+    let pause_reads = crate::rig::PauseReads::from_now();
     let cache = builder().near_capacity(0).connect(redis.url()).await.unwrap();
     let app = app_on(&cache, Origin::new().route(), CachePolicy::ttl(HOUR));
     get(&app, "/1").await;
     get(&app, "/1").await;
     let stats = cache.stats();
-    assert_eq!(
-        (stats.total.shared_hits, stats.total.local_hits, stats.store_latency.count),
-        (1, 0, 5)
-    );
+    assert_eq!((stats.total.shared_hits, stats.total.local_hits), (1, 0));
+    pause_reads.assert_beside(stats.store_latency.count, 5);
     let latency = stats.store_latency;
     assert!(
         Duration::ZERO < latency.p50

@@ -17,6 +17,7 @@ async fn without_near_tier(redis: &Redis) -> Cache {
 async fn a_batch_is_one_command_to_redis_once_its_tags_are_known() {
     let redis = Redis::start();
     let connect = async || builder().near_capacity(0).connect(redis.url()).await.unwrap();
+    let pause_reads = crate::rig::PauseReads::from_now();
     let (writer, reader) = (connect().await, connect().await);
     for id in 0..100 {
         writer.value(("plain", id)).set(&id).await.unwrap();
@@ -28,11 +29,7 @@ async fn a_batch_is_one_command_to_redis_once_its_tags_are_known() {
             reader.get_values((0..100).map(|id| (kind, id))).await,
             (0..100).map(Some).collect::<Vec<_>>()
         );
-        assert!(
-            redis
-                .run::<String>(&["INFO", "commandstats"])
-                .contains(&format!("cmdstat_mget:calls={commands},"))
-        );
+        pause_reads.assert_beside(crate::rig::calls(&redis, "mget"), commands);
     }
     assert_eq!(
         reader
@@ -48,6 +45,7 @@ async fn a_batch_is_one_command_to_redis_once_its_tags_are_known() {
 #[tokio::test]
 async fn the_first_reads_of_a_burst_leave_in_small_batches_and_the_rest_in_large_ones() {
     let redis = Redis::start();
+    let pause_reads = crate::rig::PauseReads::from_now();
     let cache = without_near_tier(&redis).await;
     cache.value(("item", 0)).set(&0).await.unwrap();
     // The first read teaches the cache that the values of this call are small.
@@ -59,8 +57,7 @@ async fn the_first_reads_of_a_burst_leave_in_small_batches_and_the_rest_in_large
         };
         let reads: Vec<_> = (0..tasks).map(read).collect();
         assert_eq!(finish(reads).await.into_iter().flatten().collect::<Vec<_>>(), [0]);
-        let counts: String = redis.run(&["INFO", "commandstats"]);
-        assert!(counts.contains(&format!("cmdstat_mget:calls={commands},")), "{tasks}: {counts}");
+        pause_reads.assert_beside(crate::rig::calls(&redis, "mget"), commands);
     }
 }
 

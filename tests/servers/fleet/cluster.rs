@@ -62,12 +62,13 @@ async fn a_url_of_the_wrong_topology_is_an_error_at_connect() {
 #[tokio::test(flavor = "multi_thread")]
 async fn hits_spread_over_the_shards_and_follow_a_resharding() {
     let (cluster, origin) = (Cluster::start(3), Origin::new());
+    let pause_reads = PauseReads::from_now();
     let (cache, app) = tagged(builder().near_capacity(0), &cluster.url(), &origin).await;
     warm(&app, SHARED, "v1").await;
     cluster.nodes.iter().for_each(reset_counts);
     read_all(&app, "v1").await;
     let reads: Vec<u64> = cluster.nodes.iter().map(|node| calls(node, "mget")).collect();
-    assert_eq!(reads.iter().sum::<u64>(), KEYS as u64, "a hit is one command");
+    pause_reads.assert_beside(reads.iter().sum(), KEYS as u64);
     assert!(reads.iter().all(|&reads| reads > KEYS as u64 / 5), "{reads:?}");
 
     let (_member, near) = tagged(builder(), &cluster.url(), &origin).await;

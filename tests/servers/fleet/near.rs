@@ -16,6 +16,7 @@ async fn following(redis: &Redis) {
 #[tokio::test]
 async fn a_hot_hit_sends_nothing() {
     let (redis, origin) = (Redis::start(), Origin::new());
+    let pause_reads = PauseReads::from_now();
     let (_cache, app) = instance(builder().near_lease(LONG_LEASE), &redis.url(), &origin).await;
     until(&app, "/1", NEAR).await;
     following(&redis).await;
@@ -24,7 +25,10 @@ async fn a_hot_hit_sends_nothing() {
         assert_eq!(get(&app, "/1").await.outcome(), NEAR);
         tokio::task::yield_now().await;
     }
-    assert_eq!(commands(&redis), [].into());
+    // The pauses are read once more after it has joined.
+    let mut sent = commands(&redis);
+    assert!(sent.remove("mget").unwrap_or(0) <= pause_reads.at_most().min(1));
+    assert_eq!(sent, [].into());
 }
 
 #[tokio::test]

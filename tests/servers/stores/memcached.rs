@@ -157,6 +157,7 @@ async fn long_names_make_short_keys_and_every_ttl_is_one_that_memcached_reads_as
 #[tokio::test]
 async fn connections_are_pooled_and_a_hit_or_a_batch_is_one_exchange() {
     let servers = [Memcached::start()];
+    let pause_reads = crate::rig::PauseReads::from_now();
     let cache = builder().connect(Memcached::url(&servers)).await.unwrap();
     let app = app_on(&cache, Origin::new().route(), CachePolicy::ttl(HOUR));
     for id in 0..50 {
@@ -166,7 +167,7 @@ async fn connections_are_pooled_and_a_hit_or_a_batch_is_one_exchange() {
     let calls = cache.stats().store_latency.count;
     get(&app, "/1").await;
     assert!(cache.get_values::<i32, _>(0..50).await.iter().all(Option::is_some));
-    assert_eq!(cache.stats().store_latency.count - calls, 2);
+    pause_reads.assert_beside(cache.stats().store_latency.count - calls, 2);
 
     // A stall makes the locks' renewals fall due just as these fills end.
     let start_all = |ids: std::ops::Range<u32>| -> Vec<_> {

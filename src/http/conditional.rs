@@ -2,10 +2,22 @@
 
 use std::time::{Duration, SystemTime};
 
-use http::header::{self, DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED};
+use http::header::{
+    self, DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED, RANGE,
+};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::date;
+
+/// The fields by which a client asks for less than the whole response.
+pub(crate) const CLIENT_CONDITIONS: [HeaderName; 4] =
+    [IF_NONE_MATCH, IF_MODIFIED_SINCE, RANGE, IF_RANGE];
+
+pub(crate) fn ask_for_whole(request: &mut HeaderMap) {
+    for name in CLIENT_CONDITIONS {
+        request.remove(name);
+    }
+}
 
 pub(crate) fn is_conditional(request: &HeaderMap) -> bool {
     request.contains_key(IF_NONE_MATCH) || request.contains_key(IF_MODIFIED_SINCE)

@@ -39,14 +39,18 @@ pub(crate) fn retain(
     let (kept, taken): (Vec<&[u8]>, Vec<&[u8]>) = sent.partition(|cookie| stays(cookie));
     let (kept, taken) = (line(&kept), line(&taken)?);
     request.remove(COOKIE);
-    kept.into_iter().for_each(|kept| super::fields::set(request, COOKIE, kept));
+    if let Some(kept) = kept {
+        super::fields::set(request, COOKIE, kept);
+    }
     Some(taken)
 }
 
 /// Puts back what [`retain`] took. Many parsers read only one `Cookie` line, so it makes one.
 pub(crate) fn restore(request: &mut HeaderMap, taken: &HeaderValue) {
     let cookies: Vec<&[u8]> = all(request).chain([taken.as_bytes()]).collect();
-    line(&cookies).into_iter().for_each(|line| super::fields::set(request, COOKIE, line));
+    if let Some(line) = line(&cookies) {
+        super::fields::set(request, COOKIE, line);
+    }
 }
 
 fn line(cookies: &[&[u8]]) -> Option<HeaderValue> {

@@ -20,6 +20,8 @@ pages! {
     operations = "../../docs/operations.md",
     /// Redis, Memcached, hosted services and sizing.
     stores = "../../docs/stores.md",
+    /// The sizes, times and counts that an app seldom meets.
+    limits = "../../docs/limits.md",
 }
 
 /// How to cache what applications really have.

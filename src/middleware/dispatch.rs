@@ -64,7 +64,9 @@ where
         rules.complain(route, NO_CACHE_LAYER);
         return bypass(inner, rules, depth, parts, body, Reason::NoCacheLayer);
     };
-    rewritten.iter_mut().for_each(|request| client::add_to(request, &parts, cache.credentials()));
+    if let Some(rewritten) = &mut rewritten {
+        client::add_to(rewritten, &parts, cache.credentials());
+    }
     let rules = match rewritten {
         Some(Rewritten { lost_credentials: true, .. }) => rules,
         _ => rules.for_request(&parts, cache.credentials()),

@@ -89,7 +89,9 @@ impl Counters {
         let reason = || outcome.reason().map(Reason::as_str);
         if !span.is_disabled() {
             span.record("outcome", outcome.name());
-            reason().inspect(|reason| _ = span.record("reason", reason));
+            if let Some(reason) = reason() {
+                span.record("reason", reason);
+            }
         }
         tracing::debug!(parent: span, route = &*route.pattern, outcome = outcome.name(), reason = reason(), "answered");
     }
@@ -113,7 +115,9 @@ impl Counters {
         #[cfg(feature = "metrics")]
         self.exported.audit(&route.pattern, verdict.name());
         let to_log = route.findings().record(handler, verdict, requests);
-        to_log.inspect(|mismatch| findings::log(&route.pattern, mismatch));
+        if let Some(mismatch) = to_log {
+            findings::log(&route.pattern, &mismatch);
+        }
     }
 
     pub(crate) fn audit_skipped(&self, route: RouteId) {

@@ -99,7 +99,9 @@ impl Findings {
         self.audits.count += 1;
         let is_due = match verdict {
             AuditResult::Match => {
-                requests.into_iter().for_each(|requests| self.note_harmless(requests));
+                if let Some(requests) = requests {
+                    self.note_harmless(requests);
+                }
                 false
             }
             AuditResult::Inconclusive => {

@@ -104,7 +104,9 @@ impl SemanticOutcome {
             Self::Miss(SemanticMiss::NothingSimilar) => return,
             Self::Miss(reason) => format!("{}; semantic={reason}", status.to_str().unwrap_or("")),
         };
-        HeaderValue::try_from(text).into_iter().for_each(|text| *status = text);
+        if let Ok(text) = HeaderValue::try_from(text) {
+            *status = text;
+        }
     }
 }
 

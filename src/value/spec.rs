@@ -148,8 +148,10 @@ impl Spec {
             lookup.skip_near_tier();
             found = lookup.find(&|_| key).await;
         }
-        let hit =
-            found.filter(|found| is_fresh(&found.entry)).inspect(|found| lookup.note_found(found));
+        let hit = found.filter(|found| is_fresh(&found.entry));
+        if let Some(found) = &hit {
+            lookup.note_found(found);
+        }
         let (value, outcome) =
             hit.and_then(|found| Some((self.read(&found.entry)?, found.hit()))).unzip();
         self.count(outcome.unwrap_or(Outcome::Miss(Err(Reason::NoLoader))), &self.span());

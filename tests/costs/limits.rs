@@ -1,4 +1,4 @@
-//! Each limit in docs/contributing/limits.md at ten times its size, under a cap on memory and time.
+//! Each limit in docs/limits.md at ten times its size, under a cap on memory and time.
 
 use std::time::Duration;
 

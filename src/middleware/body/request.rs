@@ -101,7 +101,9 @@ impl Body for RequestBody {
         let unread = self.0.body.as_ref().map_or(SizeHint::with_exact(0), Body::size_hint);
         let mut hint = SizeHint::new();
         hint.set_lower(unread.lower().saturating_add(read));
-        unread.upper().into_iter().for_each(|upper| hint.set_upper(upper.saturating_add(read)));
+        if let Some(upper) = unread.upper() {
+            hint.set_upper(upper.saturating_add(read));
+        }
         hint
     }
 }

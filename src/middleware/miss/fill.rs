@@ -3,9 +3,8 @@
 use std::pin::pin;
 use std::sync::Arc;
 
-use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
 use http::request::Parts;
-use http::{HeaderName, Method, Request, Response, StatusCode};
+use http::{Method, Request, Response, StatusCode};
 
 use super::call::HandlerCall;
 use super::request::Answer;
@@ -22,10 +21,6 @@ use crate::policy::rules::Mode;
 use crate::store::entry::Entry;
 use crate::store::reuse::Failure;
 use crate::telemetry::Outcome;
-
-/// The fields by which a client asks for less than the whole response.
-pub(in crate::middleware) const CLIENT_CONDITIONS: [HeaderName; 4] =
-    [IF_NONE_MATCH, IF_MODIFIED_SINCE, RANGE, IF_RANGE];
 
 /// Gets the whole response from the handler, stores it if it may, and answers the client from it.
 pub(super) async fn fill<S: Inner<B, R>, B: Send + 'static, R: InnerBody>(
@@ -109,7 +104,7 @@ async fn ask_for_whole<S: Inner<B, R>, B, R: InnerBody>(
     let revalidated = entry_to_revalidate(call, &fill).await;
     let route = axum::route(&head).map(str::to_owned);
     let site = nesting::site(&head, route.as_deref(), rules, depth);
-    let withheld = CLIENT_CONDITIONS;
+    let withheld = conditional::CLIENT_CONDITIONS;
     let withheld = if head.method == Method::POST { &[] } else { &withheld[..] };
     let hidden_cookies = call.request.hide_cookies(&mut head);
     let outer_fill = nesting::pass_for_fill(&mut head, rules, depth, withheld, hidden_cookies);

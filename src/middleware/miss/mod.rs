@@ -17,7 +17,6 @@ use http::header::{CACHE_CONTROL, RANGE, RETRY_AFTER};
 use http::{HeaderValue, Method, Request, StatusCode};
 
 use self::call::HandlerCall;
-pub(super) use self::fill::CLIENT_CONDITIONS;
 #[cfg(feature = "admin")]
 pub(crate) use self::request::handler_id;
 pub(super) use self::request::{Answer, CacheableRequest};
@@ -176,7 +175,7 @@ impl<S: Inner<B, R>, B: Send + 'static, R: InnerBody> FrontDoor for Miss<S, B, R
         if self.request.head.method == Method::HEAD {
             return None;
         }
-        CLIENT_CONDITIONS.iter().for_each(|name| _ = self.request.head.headers.remove(name));
+        conditional::ask_for_whole(&mut self.request.head.headers);
         (self.stale, self.forwarded_as) = (Some(entry), None);
         Some(Box::new(|fill| {
             Box::pin(async { discard(fill.run(|fill| self.call_handler(fill)).await).await })

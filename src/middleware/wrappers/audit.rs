@@ -10,10 +10,10 @@ use tokio::time::Instant;
 use super::observed::Observed;
 use crate::Cache;
 use crate::engine::{self, Audit, EntryRule};
-use crate::http::{fields, grpc};
+use crate::http::{conditional, fields, grpc};
 use crate::middleware::body::{Recorder, request as request_body};
 use crate::middleware::handler::Handler;
-use crate::middleware::miss::{Answer, CLIENT_CONDITIONS, CacheableRequest, Miss};
+use crate::middleware::miss::{Answer, CacheableRequest, Miss};
 use crate::middleware::{Inner, InnerBody, nesting, write};
 use crate::policy::rules::Rules;
 use crate::store::entry::Entry;
@@ -96,7 +96,7 @@ impl<S: Clone + 'static, B: 'static> Replay<S, B> {
         let mut head = request.head.clone();
         request.hide_cookies(&mut head);
         if head.method != Method::POST {
-            CLIENT_CONDITIONS.iter().for_each(|name| _ = head.headers.remove(name));
+            conditional::ask_for_whole(&mut head.headers);
         }
         let CacheableRequest { cache, rules, depth, .. } = request;
         nesting::pass(&mut head, &rules, depth);

@@ -165,7 +165,9 @@ impl Link {
                     if node.is_some() && is_demotion(&error) {
                         self.nodes.retire_all();
                     }
-                    node.as_deref().inspect(|node| node.retire());
+                    if let Some(node) = &node {
+                        node.retire();
+                    }
                     if node.is_none() || !std::mem::take(&mut may_reconnect) {
                         return Err(classify(error));
                     }

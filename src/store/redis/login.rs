@@ -74,7 +74,9 @@ impl Rotation {
     }
 
     fn expect_expiry(&self, login: &Login) {
-        login.valid_for.inspect(|time| self.renew_within(*time / 3 * 2));
+        if let Some(time) = login.valid_for {
+            self.renew_within(time / 3 * 2);
+        }
     }
 
     fn renew_within(&self, time: Duration) {

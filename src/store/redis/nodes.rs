@@ -272,7 +272,9 @@ impl Nodes {
                     failure = failure.filter(|first| !first.is_io_error()).or(Some(error))
                 }
             }
-            asked.inspect(|node| node.retire());
+            if let Some(node) = asked {
+                node.retire();
+            }
         }
         if silent > 0 {
             *lock(&self.guide_timeout) = LONGEST_GUIDE_TIMEOUT.min(2 * limit);

@@ -91,7 +91,9 @@ pub(super) async fn renew_logins(nodes: Weak<Nodes>, mut schedule: Schedule) {
                 if !has_warned.swap(true, Ordering::Relaxed) {
                     tracing::warn!(%cause, "the login to Redis wasn't renewed; trying each second");
                 }
-                nodes.rotation().inspect(|rotation| rotation.retry_soon());
+                if let Some(rotation) = nodes.rotation() {
+                    rotation.retry_soon();
+                }
             }
         };
         let login = match rotation.renew().await {

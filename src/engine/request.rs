@@ -15,17 +15,23 @@ use crate::store::outdated::Outdated;
 use crate::util::lock;
 
 thread_local! {
-    /// Set while a request is polled.
-    static CURRENT: RefCell<Option<RunningRequest>> = const { RefCell::new(None) };
+    static CURRENT: RefCell<Current> = const {
+        RefCell::new(Current { request: RunningRequest { route: None, promises: None }, is_running: false })
+    };
 }
 
-#[derive(Clone, Default)]
+/// Not an `Option`, so that entering a request is a swap of three words and has nothing to drop.
+struct Current {
+    request: RunningRequest,
+    /// Set while a request is called or polled.
+    is_running: bool,
+}
+
+#[derive(Clone)]
 pub(crate) struct RunningRequest {
     route: Option<Route>,
     /// For a read, these are made with the first promise.
     promises: Option<Arc<Promises>>,
-    /// The route of the request that this one is a part of.
-    outer_route: Option<Route>,
 }
 
 /// The invalidations that are due at the end of a request. If it ends any other way than through
@@ -36,17 +42,24 @@ pub(crate) struct Promises {
     pending: Mutex<Vec<PendingWrite>>,
     /// Those of the request that this one is a part of, where a layer may still commit.
     outer: Option<Arc<Self>>,
+    /// The route of the outermost such request that has one.
+    outer_route: Option<Route>,
 }
 
 impl RunningRequest {
     #[inline]
     pub(crate) fn new(route: Option<Route>) -> Self {
-        let inside = |outer: &mut Self| {
-            let promises = Promises { outer: Some(outer.promises()), pending: Mutex::default() };
-            (Some(Arc::new(promises)), outer.outer_route.clone().or(outer.route.clone()))
-        };
-        let (promises, outer_route) = with_current(inside).unwrap_or_default();
-        Self { route, promises, outer_route }
+        Self { route, promises: with_current(Self::promises_of_a_part) }
+    }
+
+    #[cold]
+    fn promises_of_a_part(&mut self) -> Arc<Promises> {
+        let outer_route = self.outer_route().or(self.route.as_ref()).cloned();
+        Arc::new(Promises { pending: Mutex::default(), outer: Some(self.promises()), outer_route })
+    }
+
+    fn outer_route(&self) -> Option<&Route> {
+        self.promises.as_ref()?.outer_route.as_ref()
     }
 
     /// The one that the caller is in, for another task to be a part of.
@@ -68,16 +81,28 @@ impl RunningRequest {
     #[inline]
     pub(crate) fn enter<T>(&mut self, work: impl FnOnce() -> T) -> T {
         /// Puts both back, after a panic too.
-        struct Entered<'a>(&'a mut RunningRequest, Option<RunningRequest>);
+        struct Entered<'a> {
+            request: &'a mut RunningRequest,
+            was_running: bool,
+        }
         impl Drop for Entered<'_> {
             #[inline]
             fn drop(&mut self) {
-                *self.0 = CURRENT.replace(self.1.take()).unwrap_or_default();
+                self.request.swap_with_current(self.was_running);
             }
         }
-        let outer = CURRENT.replace(Some(std::mem::take(self)));
-        let _entered = Entered(self, outer);
+        let was_running = self.swap_with_current(true);
+        let _entered = Entered { request: self, was_running };
         work()
+    }
+
+    /// Returns whether a request was running before.
+    #[inline]
+    fn swap_with_current(&mut self, is_running: bool) -> bool {
+        CURRENT.with_borrow_mut(|current| {
+            std::mem::swap(&mut current.request, self);
+            std::mem::replace(&mut current.is_running, is_running)
+        })
     }
 
     pub(crate) async fn run<F: Future>(mut self, work: F) -> F::Output {
@@ -123,9 +148,9 @@ pub(super) fn route() -> Option<Route> {
 
 /// Whether `is_meant` accepts the running request's route, or that of the outermost request around it.
 pub(super) fn has_route(is_meant: impl Fn(Option<&str>) -> bool) -> bool {
-    let has = |RunningRequest { route, outer_route, .. }: &mut RunningRequest| {
-        is_meant(route.as_ref().map(Route::pattern))
-            || outer_route.as_ref().is_some_and(|outer| is_meant(Some(outer.pattern())))
+    let has = |request: &mut RunningRequest| {
+        is_meant(request.route.as_ref().map(Route::pattern))
+            || request.outer_route().is_some_and(|outer| is_meant(Some(outer.pattern())))
     };
     with_current(has).unwrap_or(false)
 }
@@ -137,5 +162,6 @@ pub(crate) fn learn_route(request: &http::Extensions) {
 
 #[inline]
 fn with_current<T>(look: impl FnOnce(&mut RunningRequest) -> T) -> Option<T> {
-    CURRENT.try_with(|current| current.borrow_mut().as_mut().map(look)).ok()?
+    let look = |current: &mut Current| current.is_running.then(|| look(&mut current.request));
+    CURRENT.try_with(|current| look(&mut current.borrow_mut())).ok()?
 }

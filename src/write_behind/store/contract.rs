@@ -85,6 +85,9 @@ pub(crate) enum Lane {
 
 /// Where among the retries that are due a claim starts. They are in the order of their batch limits,
 /// followed by those that have failed alone.
+///
+/// Near the end of those with one limit, a claim starts early enough for a whole batch. A pick stays while it
+/// succeeds, so it would otherwise walk back through good records one at a time.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Pick {
     /// The share to pass over, from 0 to under 1.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
-use tower_output_cache::{Cache, ErrorKind};
+use tower_output_cache::{Cache, ErrorKind, VersionedWrite};
 use tracing::Level;
 
 use crate::support::*;
@@ -12,6 +12,7 @@ use crate::write_behind::database::*;
 
 on_each_store!(
     a_bad_record_is_set_aside_and_holds_up_no_other,
+    the_good_records_of_a_failed_batch_stay_in_batches_wherever_retries_start,
     a_record_that_is_set_aside_can_be_retried_discarded_or_replaced,
     a_record_that_no_longer_decodes_is_set_aside,
     a_panic_and_a_hang_are_failures,
@@ -26,7 +27,6 @@ async fn a_bad_record_is_set_aside_and_holds_up_no_other(fleet: Fleet) {
     let queue = database.drain(patient(&cache).batch_size(100).max_tries(3)).await;
     set_many(&queue, 100).await;
     eventually("the others are written", || async { database.rows() == 98 }).await;
-    assert!(database.calls().len() < 50, "they are written in batches");
     succeed_until_set_aside(&queue, 2).await;
 
     let records = queue.set_aside().await.unwrap();
@@ -38,6 +38,28 @@ async fn a_bad_record_is_set_aside_and_holds_up_no_other(fleet: Fleet) {
     assert!(error.kind() == ErrorKind::Rejected && error.to_string().contains("set aside: 2"));
     let stats = &cache.stats().write_queues["q"];
     assert!((stats.set_aside, stats.depth) == (2, 0) && stats.failures > 6, "{stats:?}");
+}
+
+async fn the_good_records_of_a_failed_batch_stay_in_batches_wherever_retries_start(fleet: Fleet) {
+    let cache = fleet.cache().await;
+    let is_bad: fn(&str) -> bool = |key| key == "0" || key == "77";
+    for seed in 0..20 {
+        fastrand::seed(seed);
+        let database = Database::new();
+        database.refuse_keys(is_bad);
+        let queue = database.drain(patient(&cache).batch_size(100)).await;
+        set_many(&queue, 100).await;
+        eventually("the others are written", || async { database.rows() == 98 }).await;
+        let is_good_and_alone =
+            |batch: &[VersionedWrite<u64>]| matches!(batch, [write] if !is_bad(&write.key));
+        let alone = database.calls().iter().filter(|(_, batch)| is_good_and_alone(batch)).count();
+        // Each bad record ends in a batch of eight at most, which is tried one by one.
+        assert!(alone <= 14, "seed {seed}: {alone} were written alone");
+
+        database.refuse_keys(|_| false);
+        queue.flush().await.unwrap();
+        queue.shutdown().await.unwrap();
+    }
 }
 
 async fn a_record_that_is_set_aside_can_be_retried_discarded_or_replaced(fleet: Fleet) {

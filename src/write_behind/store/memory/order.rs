@@ -27,6 +27,10 @@ impl Order {
         Some(score)
     }
 
+    pub(super) fn score(&self, key: &str) -> Option<u64> {
+        self.scores.get(key).copied()
+    }
+
     /// Those with such a score, lowest first.
     pub(super) fn within(&self, scores: RangeInclusive<u64>) -> impl Iterator<Item = &str> {
         let from = self.sorted.range((*scores.start(), Arc::default())..);

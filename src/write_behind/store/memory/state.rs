@@ -20,6 +20,8 @@ use crate::write_behind::store::failure::Failure;
 
 /// What a tag takes in Redis beside its name.
 const TAG_OVERHEAD: usize = 18;
+/// A held record's score up to this is its batch limit, and a higher one is a time.
+const LARGEST_BATCH: u64 = MAX_RECORDS_IN_A_CALL as u64;
 
 pub(super) struct State {
     /// One moment on the monotonic clock, and on the wall clock.
@@ -132,17 +134,7 @@ impl State {
         self.levels().time_to_batch(lane, settings).filter(Duration::is_zero)?;
         let records = match lane {
             Lane::New => self.batch(self.ready.within(0..=u64::MAX), settings.batch_size, true),
-            Lane::Retry => {
-                let largest = self
-                    .held
-                    .highest_up_to(MAX_RECORDS_IN_A_CALL as u64)
-                    .filter(|_| pick.among_largest);
-                let due =
-                    || self.held.within(largest.map_or(0..=self.now(), |limit| limit..=limit));
-                let skip = pick.skip;
-                let skipped = if skip > 0.0 { (due().count() as f64 * skip) as usize } else { 0 };
-                self.batch(due().skip(skipped), settings.batch_size, true)
-            }
+            Lane::Retry => self.batch(self.retries_from(pick), settings.batch_size, true),
         };
         let (id, lease_end) = (self.stamp(), self.after(settings.lease));
         for Record { key, .. } in &records {
@@ -151,6 +143,22 @@ impl State {
             self.stored.get_mut(key)?.claim = Some(id);
         }
         Some(Claim { id, records })
+    }
+
+    fn retries_from(&self, Pick { skip, among_largest }: Pick) -> impl Iterator<Item = &str> {
+        let largest = self.held.highest_up_to(LARGEST_BATCH).filter(|_| among_largest);
+        let (lowest, highest) = largest.map_or((0, self.now()), |limit| (limit, limit));
+        let up_to = |score: u64| self.held.within(lowest..=score);
+        let mut first =
+            if skip > 0.0 { (up_to(highest).count() as f64 * skip) as usize } else { 0 };
+        if first > 0
+            && let Some(key) = up_to(highest).nth(first)
+            && let Some(limit @ ..=LARGEST_BATCH) = self.held.score(key)
+        {
+            let batch = self.held.within(limit..=limit).take(limit as usize).count();
+            first = first.min(up_to(limit).count() - batch);
+        }
+        up_to(highest).skip(first)
     }
 
     pub(super) fn renew(&mut self, claim: &Claim, lease: Duration) -> bool {

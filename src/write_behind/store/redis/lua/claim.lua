@@ -18,6 +18,11 @@ if ARGV[1] == 'retry' then
   end
   if due > 0 then
     local first = from + math.floor((due - from) * ARGV[6])
+    local limit = redis.call('ZRANGE', held, text(first), text(first), 'WITHSCORES')[2]
+    if tonumber(limit) <= tonumber(LARGEST_BATCH) then
+      local batch = math.min(tonumber(limit), redis.call('ZCOUNT', held, limit, limit))
+      first = math.min(first, redis.call('ZCOUNT', held, '-inf', limit) - batch)
+    end
     keys = redis.call('ZRANGE', held, text(first), text(math.min(first + batch_size, due) - 1))
   end
 else

@@ -77,7 +77,7 @@ async fn the_stores_tiers_latency_errors_and_breaker_show() {
     assert!(
         Duration::ZERO < latency.p50
             && latency.p50 <= latency.p99
-            && latency.total <= 4 * latency.p99
+            && latency.total <= latency.p99 * latency.count as u32
     );
 
     redis.server.kill();

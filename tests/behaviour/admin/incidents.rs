@@ -76,11 +76,9 @@ async fn each_invalidation_leaves_a_trace_within_a_bound() {
     let (cache, logs) = (Cache::memory(), Logs::capture(tracing::Level::DEBUG));
     let app = shop(&cache);
     for id in 0..2000 {
-        send(
-            &app,
-            request("PUT", &format!("/edit/{}", if id % 50 == 0 { 7 } else { id + 10 }), &[]),
-        )
-        .await;
+        // The frequent name stops half way, so it is not kept for being among the latest.
+        let item = if id < 1000 && id % 25 == 0 { 7 } else { id + 10 };
+        send(&app, request("PUT", &format!("/edit/{item}"), &[])).await;
     }
     cache.expire_namespace("shop\n1").await.unwrap();
     assert_eq!(
@@ -101,6 +99,11 @@ async fn each_invalidation_leaves_a_trace_within_a_bound() {
         json!([latest[0]["is_soft"], latest[1]["name"], latest.as_array().unwrap().len()]),
         json!([true, "item:2009", 10])
     );
+
+    // A name that came once, long ago, has been forgotten.
+    send(&app, request("PUT", "/edit/11", &[])).await;
+    let again = &ask(&app, "/stats", None).await["latest_invalidations"][0];
+    assert_eq!(json!([again["name"], again["count"]]), json!(["item:11", 1]));
 }
 
 #[tokio::test]
@@ -109,6 +112,7 @@ async fn the_routes_pause_and_override_and_name_what_is_wrong() {
     get(&app, "/items/1").await;
     let warned = ask(&app, "/pause", Some(json!({ "route": "/items/1" }))).await;
     assert!(warned["warning"].as_str().unwrap().contains("/items/{id}"));
+    assert_eq!(warned["paused_routes"], json!(["/items/1"]));
     assert_eq!(
         ask(&app, "/resume", Some(json!({ "all": true }))).await["paused_routes"],
         json!([])

@@ -4,6 +4,7 @@ use axum::Router;
 use axum::http::StatusCode;
 use axum::middleware::{Next, from_fn};
 use axum::routing::{any, get as get_route};
+use tower::{Layer, Service};
 use tower_output_cache::{Cache, CacheLayer, CacheTags, InvalidateTags, tracked};
 
 use crate::apps::{STORED, hourly, settle};
@@ -83,6 +84,37 @@ async fn an_invalidation_follows_its_request_however_that_ends() {
             }
         }
     }
+}
+
+#[tokio::test]
+async fn a_read_invalidates_before_its_response_leaves() {
+    let cache = Cache::memory();
+    let page = page(&cache);
+    get(&page, "/1").await;
+    let handler = get_route(async |cache: Cache| cache.invalidate_after_request("row"));
+    let mut app = CacheLayer::new(cache).layer(Router::new().route("/", handler));
+    // The future is kept, since dropping it invalidates too.
+    let mut read = Box::pin(app.call(request("GET", "/", &[])));
+    read.as_mut().await.unwrap();
+    assert!(!get(&page, "/1").await.is_hit());
+}
+
+#[tokio::test]
+async fn an_invalidation_also_follows_the_request_around_its_own() {
+    let (cache, commit) = (Cache::memory(), Origin::gated());
+    let serve = |route| Router::new().route("/", route).layer(CacheLayer::new(cache.clone()));
+    let inner = serve(any(async |cache: Cache| cache.invalidate_after_request("row")));
+    let (page, gate) = (page(&cache), commit.clone());
+    let outer = serve(any(async move || {
+        send(&inner, request("PUT", "/", &[])).await;
+        gate.call().await;
+    }));
+    let write = tokio::spawn(async move { send(&outer, request("PUT", "/", &[])).await });
+    commit.called(1).await;
+    assert_eq!(get(&page, "/1").await.outcome(), STORED);
+    commit.open();
+    write.await.unwrap();
+    assert!(!get(&page, "/1").await.is_hit());
 }
 
 #[tokio::test]

@@ -97,6 +97,11 @@ async fn a_pause_outlasts_a_restart_and_one_that_the_store_missed_arrives_later(
     redis.server.start();
     let newcomer = async || builder().connect(&url).await.unwrap().stats().paused_routes.len() == 2;
     eventually("a new instance has both", newcomer).await;
+
+    // This time the operator has nothing left to send, and has to notice the loss.
+    redis.server.kill();
+    redis.server.start();
+    eventually("both are put back", newcomer).await;
 }
 
 #[tokio::test]
@@ -113,7 +118,7 @@ async fn changes_that_are_made_at_once_all_stay() {
 }
 
 #[tokio::test]
-async fn an_instance_with_a_lease_does_not_ask() {
+async fn an_instance_with_a_lease_does_not_ask_and_is_told() {
     let redis = Redis::start();
     let (_cache, app) =
         instance(builder().near_lease(LONG_LEASE), &redis.url(), &Origin::new()).await;
@@ -124,10 +129,15 @@ async fn an_instance_with_a_lease_does_not_ask() {
         sleep(SECOND * 11 / 10).await;
         quiet = if calls(&redis, "mget") == before { quiet + 1 } else { 0 };
         if quiet == 2 {
-            return;
+            break;
         }
     }
-    panic!("it keeps reading");
+    assert_eq!(quiet, 2, "it keeps reading");
+
+    let operator = builder().connect(redis.url()).await.unwrap();
+    operator.pause("/{id}").await.unwrap();
+    two_seconds().await;
+    assert_eq!(get(&app, "/1").await.outcome(), PAUSED);
 }
 
 #[tokio::test]
@@ -147,6 +157,30 @@ async fn a_paused_route_reads_and_stores_no_value_and_invalidations_go_on() {
         cache.resume(route.to_lowercase().replace(":key", "{id}")).await.unwrap();
         assert_eq!(get(&app, path).await.text(), "v3");
     }
+}
+
+#[tokio::test]
+async fn the_requests_that_a_paused_route_makes_read_no_entry_at_any_depth() {
+    let (cache, origin) = (Cache::memory(), Origin::new());
+    let asking = |route, inner: Router, path: &'static str| {
+        let handler = get_route(async move || get(&inner, path).await.text().to_owned());
+        Router::new().route(route, handler).layer(CacheLayer::new(cache.clone()))
+    };
+    let shop = shop(&cache, &origin);
+    let section = asking("/section", shop.clone(), "/items/1");
+    let home = asking("/home", section.clone(), "/section");
+    get(&home, "/home").await;
+    origin.write();
+    cache.pause("/home").await.unwrap();
+    assert_eq!(
+        [get(&home, "/home").await.text(), get(&section, "/section").await.text()],
+        ["v2", "v1"]
+    );
+    cache.pause("/section").await.unwrap();
+    assert_eq!(
+        [get(&section, "/section").await.text(), get(&shop, "/items/1").await.text()],
+        ["v2", "v1"]
+    );
 }
 
 #[tokio::test]

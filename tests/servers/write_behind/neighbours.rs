@@ -3,7 +3,8 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
+use futures_util::FutureExt;
+use futures_util::future::{maybe_done, try_join_all};
 use tokio::time::sleep;
 use tower_output_cache::{Cache, CachePolicy, Error, Purge};
 
@@ -146,6 +147,31 @@ async fn a_cdn_is_purged_of_a_page_whose_entry_has_long_ended_and_of_nothing_els
 }
 
 #[tokio::test]
+async fn a_read_after_a_drain_has_looked_at_the_list_stays_listed() {
+    let (redis, durable) = (Redis::start(), Redis::start());
+    for store in [Cache::memory(), builder().connect(durable.url()).await.unwrap()] {
+        let link = crate::rig::Proxy::to(redis.server.port);
+        let cache = builder().near_capacity(0).connect(link.url()).await.unwrap();
+        let queue = Database::new().drain(patient(&cache).store(&store)).await;
+        // The value is in another cache, so only the list knows of it.
+        let read = async || {
+            let load = async || queue.pending("1").await.unwrap().is_some();
+            Cache::memory().value("is saving").get_or_insert_with(load).await
+        };
+        read().await;
+        link.hold("toc:log");
+        let read_meanwhile = async {
+            eventually("the drain invalidates", || async { link.is_holding() }).await;
+            assert!(read().await);
+            link.release();
+        };
+        tokio::join!(write_all(&queue), read_meanwhile);
+        write_all(&queue).await;
+        assert_eq!(cache.stats().invalidations, 2);
+    }
+}
+
+#[tokio::test]
 async fn a_key_is_invalidated_if_its_listing_was_lost_or_had_no_room() {
     for is_full in [false, true] {
         let (redis, gate) = (Redis::start(), if is_full { Origin::gated() } else { Origin::new() });
@@ -175,6 +201,48 @@ async fn a_key_is_invalidated_if_its_listing_was_lost_or_had_no_room() {
         page.await.unwrap();
         assert!(!get(&app, "/1").await.is_hit());
     }
+}
+
+#[tokio::test]
+async fn a_key_is_invalidated_if_the_list_in_memory_had_no_room() {
+    let cache = Cache::memory();
+    let queue = Database::new().drain(patient(&cache)).await;
+    let read_many = async || {
+        for key in 0..100_000 {
+            queue.pending(format!("other:{key}")).await.unwrap();
+        }
+    };
+    cache.value("report").get_or_insert_with(read_many).await;
+    let app = page_of(&cache, &queue, &Origin::new());
+    get(&app, "/1").await;
+    assert!(get(&app, "/1").await.is_hit());
+    write_all(&queue).await;
+    assert!(!get(&app, "/1").await.is_hit());
+}
+
+#[tokio::test]
+async fn the_figures_pass_over_a_late_answer_and_follow_a_clock_that_is_set_back() {
+    let redis = Redis::start();
+    let cache = builder().connect(redis.url()).await.unwrap();
+    let queue = patient(&cache).start_without_writer().await.unwrap();
+    let depth = || cache.stats().write_queues["q"].depth;
+    for count in 1..=5 {
+        let started = std::time::Instant::now();
+        // It is sent before the write, and its answer is taken after the write's.
+        let mut read = Box::pin(maybe_done(queue.pending("other")));
+        read.as_mut().now_or_never();
+        queue.pending("other").await.unwrap();
+        queue.set(count.to_string(), &1).await.unwrap();
+        read.await;
+        // One that is a second late is taken for a change of the clock.
+        assert!(depth() == count || started.elapsed() >= Duration::from_secs(1), "{}", depth());
+    }
+
+    redis.run::<()>(&["HSET", "toc:q:q:totals", "offset", &HOUR.as_micros().to_string()]);
+    queue.pending("other").await.unwrap();
+    redis.run::<()>(&["HSET", "toc:q:q:totals", "offset", "0"]);
+    queue.set("last", &1).await.unwrap();
+    assert_eq!(depth(), 6);
 }
 
 #[tokio::test]

@@ -167,10 +167,15 @@ async fn a_miss_allocates_little_on_the_requests_thread() {
         let app = app_on(&cache, handler(), policy()).with_state(());
         let bare = app_on(&cache, handler(), CachePolicy::never()).with_state(());
         warm_up(&app, &redis, hit).await;
+        // A lone miss costs most, since it starts the task that sends commits. On a busy machine each is alone.
         let cost = async |app| {
-            least(meter::allocations, async |id| _ = get(app, &format!("/{id}")).await).await
+            let lone_miss = async |id| {
+                std::thread::sleep(std::time::Duration::from_millis(30));
+                get(app, &format!("/{id}")).await;
+            };
+            least(meter::allocations, lone_miss).await
         };
         counts.push(cost(&app).await - cost(&bare).await);
     }
-    assert!(counts[0] <= 55 && counts[1] <= 66, "{counts:?}");
+    assert!(counts[0] <= 55 && counts[1] <= 69, "{counts:?}");
 }

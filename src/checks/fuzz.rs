@@ -175,12 +175,16 @@ fn template(input: &[u8]) {
     let parameters = [("id", &*text)];
     let _ = Template::parse(&text).map(|template| template.expand(&parameters, &text));
     let escaped = text.replace('{', "{{").replace('}', "}}");
+    let plain = spelling::plain_id(&text);
+    let mut spellings = vec![text.repeat(2), format!("{text}{plain}")];
+    spellings.dedup();
     assert_eq!(
         Template::parse(&format!("{escaped}{{id}}"))
             .map(|template| template.expand(&parameters, "")),
-        Ok(Ok(vec![text.repeat(2)]))
+        Ok(Ok(spellings))
     );
-    assert_eq!(spelling::plain_id(&spelling::plain_id(&text)), spelling::plain_id(&text));
+    // An integer of 32 digits is also a UUID without its hyphens.
+    assert!(spelling::plain_id(&plain) == plain || plain.len() == 32, "{text} gives {plain}");
     assert!(spelling::plain(&text).starts_with('/'));
     assert_eq!(Scope::namespace_levels(&text).last(), Some(Scope::namespace(&text)));
 }
